@@ -1,0 +1,1 @@
+"""Norms, responses and checks of a finished controller."""

@@ -1,0 +1,156 @@
+"""Turn what users pass into clean numbers and arrays, or say what is wrong with it."""
+
+from typing import Any
+
+import control as ct
+import numpy as np
+from scipy import sparse
+
+from ._numerics.sparsity import Sparse
+from ._numerics.stacks import Array
+
+Timebase = float | bool | None
+
+
+def real_array(value: Any, name: str) -> Array:
+    """Return a new float array of any shape, with finite entries."""
+    try:
+        if isinstance(value, str | bytes | dict | ct.InputOutputSystem) or value is None:
+            raise TypeError
+        array = np.array(value.toarray() if sparse.issparse(value) else value)
+        if array.dtype.kind not in "biufc":
+            if array.dtype.kind != "O":
+                raise TypeError
+            array = array.astype(complex)
+    except TypeError:
+        raise TypeError(
+            f"{name} must hold numbers, but is a {type(value).__name__}; pass a number or an array"
+        ) from None
+    except ValueError:
+        raise ValueError(
+            f"{name} is not a rectangular array of numbers; give all its rows the same length"
+        ) from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} has NaN or infinite entries; every entry must be finite")
+    if array.dtype.kind == "c" and array.imag.any():
+        raise ValueError(
+            f"{name} has complex entries; use real ones, with a state each for the real and the "
+            "imaginary part if need be"
+        )
+    return array.real.astype(float)
+
+
+def dense_matrix(value: Any, name: str, rows: int | None = None) -> Array:
+    """Return a 2-D array. A vector is a column if it has `rows` entries, and else a row."""
+    array = real_array(value, name)
+    if array.ndim > 2:
+        raise ValueError(f"{name} has {array.ndim} dimensions; pass a matrix")
+    if array.ndim == 1 and len(array) == rows:
+        return array[:, None]
+    return np.atleast_2d(array)
+
+
+def sparse_matrix(value: Any, name: str, rows: int | None = None) -> Sparse:
+    """Return a new CSR array without stored zeros; vectors are read as by `dense_matrix`."""
+    if not sparse.issparse(value) or value.ndim != 2:
+        return sparse.csr_array(dense_matrix(value, name, rows))
+    matrix = sparse.csr_array(value, copy=True)
+    matrix = sparse.csr_array(
+        (real_array(matrix.data, name), matrix.indices, matrix.indptr), shape=matrix.shape
+    )
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def is_scalar(value: Any) -> bool:
+    """Say whether this is one number, also as the 1 by 1 array that MATLAB files hold."""
+    if isinstance(value, np.ndarray):
+        return value.size == 1
+    if isinstance(value, list | tuple):
+        return len(value) == 1 and is_scalar(value[0])
+    return np.isscalar(value)
+
+
+def number(value: Any, name: str) -> float:
+    array = real_array(value, name)
+    if array.size != 1:
+        raise ValueError(f"{name} has shape {array.shape}; pass a single number")
+    return float(array.item())
+
+
+def positive(value: Any, name: str) -> float:
+    result = number(value, name)
+    if result <= 0:
+        raise ValueError(f"{name} must be positive, but is {result:g}; pass a number above zero")
+    return result
+
+
+def integers(value: Any, name: str) -> Array:
+    array = real_array(value, name)
+    fractions = array[array != np.round(array)]
+    if fractions.size:
+        raise ValueError(f"{name} holds the fraction {fractions[0]:g}; use integers")
+    return np.clip(array, -(2**60), 2**60).astype(np.int64)
+
+
+def count(value: Any, name: str, least: int = 0) -> int:
+    result = number(value, name)
+    if result != round(result) or result < least or isinstance(value, bool):
+        kind = "nonnegative integer" if least == 0 else f"whole number of at least {least}"
+        raise ValueError(f"{name} must be a {kind}, but is {value!r}; pass an integer >= {least}")
+    return int(result)
+
+
+def band_pair(band: Any, name: str = "band") -> tuple[int, int]:
+    """Return the bands of the states and of the inputs."""
+    if is_scalar(band) or band is None:
+        return (count(band, name),) * 2
+    hops = real_array(band, name).ravel()
+    if len(hops) != 2:
+        raise ValueError(f"{name} has {len(hops)} entries; pass an integer M or a pair (Mx, Mu)")
+    return count(hops[0].item(), name), count(hops[1].item(), name)
+
+
+def timebase(dt: Any) -> Timebase:
+    if dt is None or isinstance(dt, bool | np.bool_):
+        return None if dt is None else bool(dt) or 0
+    period = number(dt, "dt")
+    if period < 0:
+        raise ValueError(f"dt is negative ({period:g}); pass 0, a sampling period or True")
+    return period or 0
+
+
+def shared_timebase(first: Timebase, second: Timebase, subject: str) -> Timebase:
+    try:
+        return ct.common_timebase(first, second)
+    except ValueError:
+        raise ValueError(
+            f"{subject} have incompatible timebases (dt={first} and dt={second}); give them the "
+            "same dt, or sample the continuous one"
+        ) from None
+
+
+def require_shape(shape: tuple[int, ...], wanted: tuple[int | None, ...], name: str, why: str) -> None:
+    """Check a matrix's shape; None in `wanted` allows any size."""
+    if any(size not in (None, actual) for actual, size in zip(shape, wanted, strict=True)):
+        rows, columns = ("any" if size is None else size for size in wanted)
+        raise ValueError(
+            f"{name} has shape {tuple(shape)}, but must have shape ({rows}, {columns}): {why}"
+        )
+
+
+def state_space(value: Any, name: str) -> ct.StateSpace:
+    """Return an LTI system or a constant matrix as a state-space system with finite entries."""
+    if isinstance(value, ct.TransferFunction):
+        for polynomial in (*value.num_array.flat, *value.den_array.flat):
+            real_array(polynomial, name)
+        pairs = zip(value.num_array.flat, value.den_array.flat, strict=True)
+        if any(len(num) > len(den) for num, den in pairs):
+            raise ValueError(f"{name} is not proper; give it at least as many poles as zeros")
+        value = ct.ss(value)
+    elif not isinstance(value, ct.StateSpace):
+        value = ct.ss([], [], [], dense_matrix(value, name), dt=None)
+    for matrix in (value.A, value.B, value.C, value.D):
+        real_array(matrix, name)
+    return value

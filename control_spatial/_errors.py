@@ -1,0 +1,53 @@
+"""The two ways in which a well-formed design problem can have no answer."""
+
+from collections.abc import Iterable
+
+__all__ = ["InfeasibleError", "NoOptimumError"]
+
+
+class InfeasibleError(ValueError):
+    """No stable closed loop fits the band.
+
+    Attributes
+    ----------
+    sites : list of int
+        The sites whose disturbance cannot be contained and brought to rest. On a lattice all
+        sites are alike, and site 0 stands for them.
+
+    Examples
+    --------
+    >>> try:
+    ...     cs.localized_lqr(cs.models.diffusion(21), 1, 1, band=0)
+    ... except cs.InfeasibleError as error:
+    ...     print(error.sites)
+    [0]
+    """
+
+    def __init__(self, message: str, sites: Iterable[int] = ()) -> None:
+        super().__init__(message)
+        self.sites = [int(site) for site in sites]
+
+
+class NoOptimumError(ValueError):
+    """Stabilizing controllers come arbitrarily close to a cost that none attains.
+
+    The cause is a mode on the stability boundary that the cost does not see, such as the mean
+    position of a ring of vehicles when only spacings are weighted.
+
+    Attributes
+    ----------
+    infimum : float
+        The greatest lower bound of the cost.
+
+    Examples
+    --------
+    >>> try:
+    ...     cs.localized_lqr(cs.models.consensus(3), cs.laplacian(), 1, band=1)
+    ... except cs.NoOptimumError as error:
+    ...     print(round(error.infimum, 6))
+    1.154701
+    """
+
+    def __init__(self, message: str, infimum: float = float("nan")) -> None:
+        super().__init__(message)
+        self.infimum = float(infimum)

@@ -1,0 +1,18 @@
+"""Sizes past which a call refuses before it allocates. The manual lists them."""
+
+# States, inputs or outputs of a dense flat system. One square matrix of this size is 800 MB.
+FLAT_SIZE = 10_000
+# Signal labels that are written out as one list.
+LABELS = 5_000_000
+# States or inputs of one window, and of the stacked windows of sites that B1 ties together.
+WINDOW_SIZE = 3_000
+# Numbers held by one simulated response: 8 GB.
+RESPONSE_SIZE = 1_000_000_000
+
+
+def require_dense(size: int, subject: str, remedy: str) -> None:
+    if size > FLAT_SIZE:
+        raise ValueError(
+            f"{subject} needs dense matrices with {size:,} rows or columns, and the limit is "
+            f"{FLAT_SIZE:,}; {remedy}"
+        )

@@ -1,0 +1,42 @@
+"""Stacked Lyapunov equations, by Smith's squaring iteration, which also proves stability."""
+
+import numpy as np
+
+from .stacks import Array, add_diagonal, diagonal, flip, inverse, largest
+
+
+def mean_modulus(A: Array) -> Array:
+    """Return the geometric mean of the moduli of each matrix's eigenvalues."""
+    return np.exp(np.linalg.slogdet(A)[1] / max(1, A.shape[-1]))
+
+
+def solve_lyapunov(
+    A: Array, Q: Array, discrete: bool, *, squarings: int = 64, tolerance: float = 1e-9
+) -> tuple[Array, Array]:
+    """Solve ``A' X + X A + Q = 0``, or ``A' X A - X + Q = 0`` in discrete time.
+
+    The second result says for which matrices the powers of A (of its Cayley transform, in
+    continuous time) died out within `squarings` squarings. Those are stable, and their X is
+    right to about ``tolerance ** 2``. The other X mean nothing.
+    """
+    with np.errstate(all="ignore"):
+        power, X = (A, Q) if discrete else _cayley(A, Q)
+        stable = np.zeros(A.shape[:-2], dtype=bool)
+        for _ in range(squarings):
+            term = flip(power) @ X @ power
+            X = X + term
+            power = power @ power
+            size = largest(power) * A.shape[-1]
+            # The size of a power depends on the units; the term's share of X does not.
+            settled = np.abs(diagonal(term)) <= tolerance * np.abs(diagonal(X))
+            stable = (size <= tolerance) & settled.all(axis=-1)
+            if (stable | ~np.isfinite(size)).all():
+                break
+    return X, stable
+
+
+def _cayley(A: Array, Q: Array) -> tuple[Array, Array]:
+    shift = mean_modulus(A)[..., None]
+    resolvent = inverse(add_diagonal(A, -shift))
+    scaled = 2 * shift[..., None] * resolvent
+    return add_diagonal(scaled, 1.0), flip(scaled) @ Q @ resolvent

@@ -1,0 +1,169 @@
+"""Stabilizing solutions of algebraic Riccati equations, checked before they are returned.
+
+The plant is ``[A B]``, the weight is ``[[Q, N], [N', R]]`` and the gain acts as ``u = K x``.
+"""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+
+from .lyapunov import mean_modulus, solve_lyapunov
+from .stacks import (
+    EPS,
+    Array,
+    add_diagonal,
+    diagonal,
+    flip,
+    inverse,
+    largest,
+    slices,
+    symmetrize,
+)
+
+# Bounds on the error of P[i, j], relative to sqrt(P[i, i] P[j, j]).
+_FAST_ACCURACY = 1e-10
+_CAREFUL_ACCURACY = 1e-8
+# More doublings would accept poles that only round-off keeps off the stability boundary.
+_FAST_DOUBLINGS = 18
+_CACHE_ENTRIES = 2**14
+
+
+def solve_stack(plant: Array, weight: Array, discrete: bool) -> tuple[Array, Array, Array]:
+    """Return P, K and which of them passed the check, for a stack of equations."""
+    count, n, width = plant.shape
+    P, K = np.empty((count, n, n)), np.empty((count, width - n, n))
+    passed = np.empty(count, dtype=bool)
+    with np.errstate(all="ignore"):
+        for run in slices(count, n * n, _CACHE_ENTRIES):
+            P[run] = _double(plant[run], weight[run], discrete, _FAST_DOUBLINGS)
+            K[run] = _gain(plant[run], weight[run], P[run], discrete)
+            passed[run] = _check(plant[run], weight[run], P[run], K[run], discrete)
+    return P, K, passed
+
+
+def solve_carefully(plant: Array, weight: Array, discrete: bool) -> tuple[Array, Array] | None:
+    """Return P and K of one equation, or None if no method reaches an accurate solution."""
+    n, width = plant.shape
+    if n == 0:
+        return np.zeros((0, 0)), np.zeros((width, 0))
+    with np.errstate(all="ignore"):
+        for gain in _first_gains(plant, weight, discrete):
+            if (solution := _newton(plant, weight, gain, discrete)) is not None:
+                return solution
+    return None
+
+
+def _double(plant: Array, weight: Array, discrete: bool, doublings: int) -> Array:
+    """Run the structure-preserving doubling algorithm."""
+    n = plant.shape[-2]
+    A, B = plant[..., :n], plant[..., n:]
+    H, N, R_inverse = weight[..., :n, :n], weight[..., :n, n:], inverse(weight[..., n:, n:])
+    G = B @ R_inverse @ flip(B)
+    if N.any():
+        cross = R_inverse @ flip(N)
+        A, H = A - B @ cross, H - N @ cross
+    if not discrete:
+        A, G, H = _cayley(A, G, H)
+    for _ in range(doublings):
+        mixing = inverse(add_diagonal(G @ H, 1.0))
+        forward = mixing @ A
+        term = flip(A) @ (H @ forward)
+        H = H + term
+        G = G + A @ (mixing @ G) @ flip(A)
+        A = A @ forward
+        # Convergence is quadratic, so the next term would be below round-off.
+        pending = (diagonal(term) > 1e-8 * diagonal(H)).any(axis=-1) | (largest(A) > 1e-6)
+        if not pending.any():
+            break
+    return symmetrize(H)
+
+
+def _cayley(A: Array, G: Array, H: Array) -> tuple[Array, Array, Array]:
+    """Turn a continuous-time equation into a discrete-time one with the same solution."""
+    # The best shift is the closed loop's mean pole; the factor keeps it off a mirrored pole of A.
+    shift = 1.1 * mean_modulus(np.block([[A, G], [H, -flip(A)]]))[..., None]
+    shifted = add_diagonal(A, -shift)
+    resolvent = inverse(shifted)
+    spread = resolvent @ G
+    factor = 2 * shift[..., None] * inverse(flip(shifted) + H @ spread)
+    return add_diagonal(flip(factor), 1.0), spread @ factor, factor @ H @ resolvent
+
+
+def _gain(plant: Array, weight: Array, P: Array, discrete: bool) -> Array:
+    n = plant.shape[-2]
+    rows = flip(plant[..., n:]) @ P
+    if discrete:
+        rows = weight[..., n:, :] + rows @ plant
+        return -inverse(rows[..., n:]) @ rows[..., :n]
+    return -inverse(weight[..., n:, n:]) @ (rows + weight[..., n:, :n])
+
+
+def _residual(
+    plant: Array, weight: Array, P: Array, K: Array, discrete: bool
+) -> tuple[Array, Array, Array]:
+    """Return the closed loop of K, its running cost, and the residual of P as its total cost."""
+    n = plant.shape[-2]
+    A, feedback = plant[..., :n], plant[..., n:] @ K
+    weighted = weight[..., :n] + weight[..., n:] @ K
+    running = weighted[..., :n, :] + flip(K) @ weighted[..., n:, :]
+    # With A - I in discrete time, slow poles lose no digits to A' P A - P.
+    change = (add_diagonal(A, -1.0) if discrete else A) + feedback
+    half = P @ change
+    residual = half + flip(half) + running
+    if discrete:
+        residual += flip(change) @ half
+    return A + feedback, running, residual
+
+
+def _check(plant: Array, weight: Array, P: Array, K: Array, discrete: bool) -> Array:
+    """Say where the closed loop is stable and the residual bounds the error of P tightly."""
+    n = plant.shape[-2]
+    closed, running, residual = _residual(plant, weight, P, K, discrete)
+    size = np.sqrt(np.abs(diagonal(P))) + 1e-150
+    # A diagonal matrix above both the residual and the round-off in the data.
+    slack = size * (np.abs(residual) @ (1 / size)[..., None])[..., 0]
+    slack += 4 * EPS * (diagonal(weight)[..., :n] + np.abs(diagonal(running)))
+    error, stable = solve_lyapunov(
+        closed, slack[..., None] * np.eye(n), discrete, squarings=_FAST_DOUBLINGS, tolerance=0.3
+    )
+    return stable & (diagonal(error) <= _FAST_ACCURACY * diagonal(P)).all(axis=-1)
+
+
+def _first_gains(plant: Array, weight: Array, discrete: bool) -> Iterator[Array]:
+    """Yield gains for Newton's method to start from, the likeliest to stabilize first."""
+    n, width = plant.shape
+    if width == n:
+        yield np.zeros((0, n))
+        return
+    schur = scipy.linalg.solve_discrete_are if discrete else scipy.linalg.solve_continuous_are
+    for W in (symmetrize(weight), np.eye(width)):
+        yield _gain(plant, W, _double(plant, W, discrete, 50), discrete)
+        for balanced in (True, False):
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")
+                    A, B = plant[:, :n], plant[:, n:]
+                    P = schur(A, B, W[:n, :n], W[n:, n:], s=W[:n, n:], balanced=balanced)
+            except ValueError:
+                continue
+            yield _gain(plant, W, P, discrete)
+
+
+def _newton(plant: Array, weight: Array, K: Array, discrete: bool) -> tuple[Array, Array] | None:
+    """Refine a gain until the correction, which estimates the error, stops shrinking."""
+    P = np.zeros((len(plant), len(plant)))
+    previous = np.inf
+    for _ in range(100):
+        closed, _, residual = _residual(plant, weight, P, K, discrete)
+        correction, stable = solve_lyapunov(closed, symmetrize(residual), discrete)
+        if not stable:
+            return None
+        P = P + symmetrize(correction)
+        size = np.sqrt(np.abs(diagonal(P)) + EPS**2 * largest(P)) + 1e-150
+        error = largest(correction / np.outer(size, size))
+        if error <= 1e-13 or previous / 2 <= error <= _CAREFUL_ACCURACY:
+            return P, K
+        K, previous = _gain(plant, weight, P, discrete), error
+    return None

@@ -1,0 +1,86 @@
+"""Patterns of sparse matrices: what reaches what, and dense pieces cut out in bulk."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from .stacks import Array, groups, slices
+
+Sparse = Any  # a scipy.sparse.csr_array; SciPy ships no annotations
+
+
+def pattern(matrix: Sparse) -> Sparse:
+    return sparse.csr_array(matrix != 0)
+
+
+def gather(matrix: Sparse, rows: Array) -> tuple[Array, Array]:
+    """Return the place in `rows` and in the matrix's storage of each entry of those rows."""
+    first = matrix.indptr[rows]
+    counts = matrix.indptr[rows + 1] - first
+    owner = np.repeat(np.arange(len(rows)), counts)
+    return owner, np.arange(len(owner)) + (first - np.cumsum(counts) + counts)[owner]
+
+
+def spread(matrix: Sparse, rows: Array, hops: float = np.inf) -> Array:
+    """Return the sorted indices that lie within `hops` row-to-column steps of `rows`."""
+    reached = frontier = np.unique(rows)
+    while len(frontier) and hops > 0:
+        frontier = np.setdiff1d(matrix.indices[gather(matrix, frontier)[1]], reached)
+        reached, hops = np.union1d(reached, frontier), hops - 1
+    return reached
+
+
+def active_states(A: Sparse, driven: Array, observed: Array) -> Array:
+    """Return the states on some path from a driven state to an observed one."""
+    forward = spread(sparse.csr_array(A.T), np.flatnonzero(driven))
+    return np.intersect1d(forward, spread(A, np.flatnonzero(observed)))
+
+
+def cut(matrix: Sparse, rows: Array, columns: Array) -> tuple[Array, Array]:
+    """Cut ``matrix[rows[k]][:, columns[k]]`` for every k; each ``columns[k]`` is increasing.
+
+    The second stack holds the other nonzero columns of those rows, padded with zeros.
+    """
+    (count, height), width, stride = rows.shape, columns.shape[1], matrix.shape[1]
+    owner, stored = gather(matrix, rows.ravel())
+    piece, values = owner // max(1, height), matrix.data[stored]
+    keys = piece * stride + matrix.indices[stored]
+    wanted = np.append((np.arange(count)[:, None] * stride + columns).ravel(), count * stride)
+    place = np.searchsorted(wanted, keys)
+    found = wanted[place] == keys
+    inside = np.zeros((count * height, width))
+    inside[owner[found], (place - piece * width)[found]] = values[found]
+
+    others, kind = np.unique(keys[~found], return_inverse=True)
+    column = kind - np.searchsorted(others, np.arange(count) * stride)[piece[~found]]
+    outside = np.zeros((count * height, column.max(initial=-1) + 1))
+    outside[owner[~found], column] = values[~found]
+    return inside.reshape(count, height, width), outside.reshape(count, height, outside.shape[1])
+
+
+def components(matrix: Sparse, connection: str = "weak") -> Iterator[Array]:
+    """Yield the connected components of a square matrix, as stacks of those of equal size."""
+    if matrix.shape[0] == 0:
+        return
+    labels = csgraph.connected_components(pattern(matrix), connection=connection)[1]
+    order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
+    first = np.cumsum(sizes) - sizes
+    for same in groups(sizes):
+        size = int(sizes[same[0]])
+        for run in slices(len(same), size**2):
+            yield order[first[same[run], None] + np.arange(size)]
+
+
+def scatter(pieces: Iterable[tuple[Array, Array, Array]], shape: tuple[int, int]) -> Sparse:
+    """Sum dense blocks (or stacks), each with its rows and columns, into a sparse matrix."""
+    rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
+    for block, block_rows, block_columns in pieces:
+        *stack, i, j = np.nonzero(block)
+        rows.append(block_rows[(*stack, i)])
+        columns.append(block_columns[(*stack, j)])
+        values.append(block[(*stack, i, j)])
+    entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+    return sparse.csr_array(entries, shape=shape)

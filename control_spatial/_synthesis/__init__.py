@@ -1,0 +1,1 @@
+"""Design, realization and the parameterization of closed loops."""

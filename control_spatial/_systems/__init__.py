@@ -1,0 +1,1 @@
+"""Lattices, graphs, kernels and the system classes."""

@@ -1,0 +1,39 @@
+"""Interconnections of state-space operators, with the states in python-control's order."""
+
+from .lattice import Lattice
+from .operators import Operator, Operators, block, identity, invert, is_zero, zeros
+from .signals import Space
+
+
+def parallel(space: Space, first: Operators, second: Operators) -> Operators:
+    n, k = first.A.shape[0], second.A.shape[0]
+    A = block([[first.A, zeros(space, n, k)], [zeros(space, k, n), second.A]])
+    B, C = block([[first.B], [second.B]]), block([[first.C, second.C]])
+    return Operators(A, B, C, first.D + second.D)
+
+
+def series(space: Space, first: Operators, second: Operators) -> Operators:
+    """Feed the output of `first` to `second`."""
+    n, k = first.A.shape[0], second.A.shape[0]
+    A = block([[first.A, zeros(space, n, k)], [second.B @ first.C, second.A]])
+    B, C = block([[first.B], [second.B @ first.D]]), block([[second.D @ first.C, second.C]])
+    return Operators(A, B, C, second.D @ first.D)
+
+
+def feedback(space: Space, forward: Operators, back: Operators) -> Operators:
+    """Close the loop ``u = r + back y`` around ``y = forward u``, from r to y."""
+    outputs, inputs = forward.D.shape
+    n, k = forward.A.shape[0], back.A.shape[0]
+    through, direct = identity(space, inputs), back.D @ forward.D
+    if not is_zero(direct) and (through := invert(through - direct, space)) is None:
+        endless = isinstance(space, Lattice) and not space.finite
+        raise ValueError(
+            "the feedback loop is not well posed: I - sign * D2 D1 is singular"
+            + (", or its inverse has no finite band; use .with_sites(N), or" if endless else ";")
+            + " remove the direct term from one of the systems"
+        )
+    u = through @ block([[back.D @ forward.C, back.C]])
+    y = block([[forward.C, zeros(space, outputs, k)]]) + forward.D @ u
+    A = block([[forward.A, zeros(space, n, k)], [zeros(space, k, n), back.A]])
+    B = block([[forward.B], [back.B @ forward.D]]) @ through
+    return Operators(A + block([[forward.B @ u], [back.B @ y]]), B, y, forward.D @ through)

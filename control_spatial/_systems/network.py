@@ -1,0 +1,274 @@
+"""Systems whose sites are the nodes of a graph."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import control as ct
+import numpy as np
+from scipy import sparse
+
+from .._arguments import integers, shared_timebase, state_space
+from .._numerics.sparsity import Sparse
+from .._numerics.stacks import Array
+from .graph import Graph
+from .invariant import SpatiallyInvariantSystem
+from .lazy import KINDS, default_timebase, read_timebase
+from .operators import Operators, flatten, read_operators
+from .signals import Signals
+from .stencils import laplacian
+from .structured import StructuredSystem
+
+__all__ = ["NetworkSystem", "network"]
+
+_NO_GRAPH = Graph(sparse.csr_array((1, 1), dtype=bool))
+
+
+class NetworkSystem(StructuredSystem):
+    """A sparse state-space system whose states, inputs and outputs live at sites.
+
+    Parameters
+    ----------
+    A, B, C, D : array_like or sparse array
+        The matrices. C defaults to the identity and D to zero. A single `control.StateSpace`
+        may stand for all four, and keeps its labels. A `SpatiallyInvariantSystem` on a finite
+        lattice brings its sites and its graph as well.
+    state_sites, input_sites : array_like of int
+        The site of each state and each input, counted from 0. The name of a NetworkX node
+        serves too, unless it is a number.
+    output_sites : array_like of int, optional
+        By default an output lives where its largest coefficient does.
+    graph : array_like, sparse array or NetworkX graph, optional
+        Entry i, j is nonzero when site i hears site j; an edge from u to v of a directed
+        NetworkX graph lets v hear u. Nodes 0 to N - 1 are those sites, and any other nodes
+        are numbered in the graph's order. The default is the coupling in A and B.
+    **kwargs
+        ``dt`` and the naming keywords, as for `SpatiallyInvariantSystem`.
+
+    Examples
+    --------
+    >>> A = [[-1, 1, 0], [1, -2, 1], [0, 1, -1]]
+    >>> rod = cs.NetworkSystem(A, [1, 0, 0], state_sites=[0, 1, 2], input_sites=[0], name="rod")
+    >>> rod
+    <NetworkSystem rod on a network of 3 sites: 3 states, 1 inputs, 3 outputs>
+    """
+
+    _space: Graph
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any = None,
+        C: Any = None,
+        D: Any = None,
+        *,
+        state_sites: Any = None,
+        input_sites: Any = None,
+        output_sites: Any = None,
+        graph: Any = None,
+        **kwargs: Any,
+    ) -> None:
+        space = None if graph is None else Graph.parse(graph)
+        sites = [state_sites, input_sites, output_sites]
+        naming: list[tuple[str, Any]] = [(prefix, None) for prefix in "xuy"]
+        if isinstance(A, StructuredSystem) and B is None:
+            A._space.require_finite("a network")
+            operators = Operators(*(flatten(item, A._space) for item in A._operators))
+            pairs = zip(sites, A._all_signals, strict=True)
+            sites = [signals.sites if given is None else given for given, signals in pairs]
+            naming = [(signals.prefix, signals.names) for signals in A._all_signals]
+            space, dt = space or _graph_of(A), read_timebase(kwargs, A.dt)
+        elif isinstance(A, ct.LTI) and B is None:
+            if not isinstance(A, ct.StateSpace):
+                raise TypeError("sys has no states to place at sites; convert it with ct.ss(sys)")
+            operators = Operators(*map(sparse.csr_array, ct.ssdata(state_space(A, "sys"))))
+            labels = A.state_labels, A.input_labels, A.output_labels
+            naming = [(prefix, tuple(names)) for prefix, names in zip("xuy", labels, strict=True)]
+            dt = read_timebase(kwargs, A.dt)
+        else:
+            operators = read_operators(A, B, C, D, _NO_GRAPH)
+            dt = default_timebase(kwargs, operators)
+        space, layouts = _place(operators, sites, space)
+        states, inputs, outputs = (
+            Signals(space, layout, *names) for layout, names in zip(layouts, naming, strict=True)
+        )
+        self._setup(operators, (states, inputs, outputs), dt, kwargs)
+
+    @property
+    def sites(self) -> int:
+        """The number of sites."""
+        return self._space.count
+
+    @property
+    def operators(self) -> Operators:
+        """Copies of A, B, C and D as sparse arrays, in a named tuple."""
+        return Operators(*(sparse.csr_array(matrix, copy=True) for matrix in self._operators))
+
+    @property
+    def graph(self) -> Sparse:
+        """A sparse adjacency matrix: entry i, j is 1 when site i hears site j."""
+        return self._space.hears.astype(float)
+
+    @property
+    def nodes(self) -> list[Hashable]:
+        """The name of each site."""
+        return list(self._space.nodes or range(self.sites))
+
+    @property
+    def state_sites(self) -> Array:
+        """The site of each state."""
+        return self._states.layout.copy()
+
+    @property
+    def input_sites(self) -> Array:
+        """The site of each input."""
+        return self._inputs.layout.copy()
+
+    @property
+    def output_sites(self) -> Array:
+        """The site of each output."""
+        return self._outputs.layout.copy()
+
+
+def network(syslist: Any, graph: Any, **kwargs: Any) -> NetworkSystem:
+    """Put uncoupled subsystems, which may all differ, on the sites of a graph.
+
+    Parameters
+    ----------
+    syslist : list or dict of LTI systems
+        One system for each site, in order or by node name. Labels that the user gave are
+        kept; those that several subsystems share get the site appended.
+    graph : array_like, sparse array or NetworkX graph
+        Who hears whom, as for `NetworkSystem`.
+    **kwargs
+        ``dt`` and the naming keywords, as for `NetworkSystem`.
+
+    Examples
+    --------
+    >>> car, light = ct.ss([[0, 1], [0, 0]], [0, 1], np.eye(2), 0), ct.ss(0, 1, 1, 0)
+    >>> cs.network([car, light], [[0, 1], [1, 0]]).state_labels
+    ['x0[0]', 'x0[1]', 'x1[0]']
+    """
+    space = Graph.parse(graph)
+    if isinstance(syslist, Mapping):
+        nodes = space.nodes or range(space.count)
+        if set(syslist) != set(nodes):
+            raise ValueError("syslist's keys are not the graph's nodes; give one system per node")
+        syslist = [syslist[node] for node in nodes]
+    if not isinstance(syslist, list | tuple):
+        raise TypeError(f"syslist is a {type(syslist).__name__}; pass a list of systems")
+    if len(syslist) != space.count:
+        raise ValueError(
+            f"syslist has {len(syslist)} systems, but graph has {space.count} sites; give one "
+            "system for each site"
+        )
+    dt, checked = None, {}
+    for site, given in enumerate(syslist):
+        if id(given) not in checked:
+            checked[id(given)] = system = state_space(given, f"syslist[{site}]")
+            dt = shared_timebase(dt, system.dt, "the systems in syslist")
+    systems = [checked[id(given)] for given in syslist]
+    operators = Operators(*(_block_diagonal([getattr(s, M) for s in systems]) for M in "ABCD"))
+    states, inputs, outputs = (
+        _gather_signals(space, [getattr(system, f"{kind}_labels") for system in systems], prefix)
+        for kind, prefix in zip(KINDS, "xuy", strict=True)
+    )
+    dt = read_timebase(kwargs, dt)
+    return NetworkSystem._build(operators, (states, inputs, outputs), dt, **kwargs)
+
+
+def one_site(system: ct.StateSpace) -> NetworkSystem:
+    """Return an ordinary system as a network with a single site."""
+    sizes = system.nstates, system.ninputs, system.noutputs
+    states, inputs, outputs = (np.zeros(size, dtype=int) for size in sizes)
+    return NetworkSystem(
+        system, state_sites=states, input_sites=inputs, output_sites=outputs, graph=0
+    )
+
+
+def row_sites(matrix: Sparse, column_sites: Array) -> Array:
+    """Return for each row the site of its largest entry, or site 0 if it has none."""
+    entries, sites = sparse.coo_array(matrix), np.zeros(matrix.shape[0], dtype=int)
+    order = np.lexsort((entries.col, -np.abs(entries.data), entries.row))
+    rows, first = np.unique(entries.row[order], return_index=True)
+    sites[rows] = column_sites[entries.col[order[first]]]
+    return sites
+
+
+def _graph_of(system: StructuredSystem) -> Graph:
+    if not isinstance(system, SpatiallyInvariantSystem):
+        assert isinstance(system._space, Graph)
+        return system._space
+    return Graph.parse(laplacian(system._space.ndim).tosparse(system.sites))
+
+
+def _place(operators: Operators, given: list[Any], graph: Graph | None) -> tuple[Graph, list[Array]]:
+    """Check the sites of the states, inputs and outputs, and fill in the defaults."""
+    A, B, C, D = operators
+    layouts = {}
+    for kind, sites, size in zip(KINDS, given, (*B.shape, C.shape[0]), strict=True):
+        name = f"{kind}_sites"
+        if sites is None and kind == "output":
+            continue
+        if sites is None and size:
+            raise TypeError(f"{name} is missing; list the site of each {kind}")
+        sites = graph.locate_names(sites, name) if graph else sites
+        layouts[name] = integers([] if sites is None else sites, name).ravel()
+        if len(layouts[name]) != size:
+            raise ValueError(
+                f"{name} has {len(layouts[name])} entries, but the system has {size} {kind}s; "
+                f"list the site of each {kind}"
+            )
+    count = _count_sites(layouts, graph)
+    states, inputs, *outputs = layouts.values()
+    both = np.concatenate([states, inputs])
+    if graph is None:
+        coupling = sparse.hstack([A, B], "coo")
+        graph = Graph.from_links(states[coupling.row], both[coupling.col], count)
+    return graph, [states, inputs, *(outputs or [row_sites(sparse.hstack([C, D]), both)])]
+
+
+def _count_sites(layouts: dict[str, Array], graph: Graph | None) -> int:
+    used = np.concatenate(list(layouts.values()))
+    highest = int(used.max(initial=0))
+    count = graph.count if graph else highest + 1
+    if used.min(initial=highest) == 1 and (graph is None or highest == count):
+        raise ValueError(
+            "state_sites and input_sites look 1-based, as site 0 holds nothing; subtract 1 from "
+            "them, since sites are counted from 0"
+        )
+    limit = count if graph else len(used)
+    for name, sites in layouts.items():
+        if len(wrong := sites[(sites < 0) | (sites >= max(limit, 1))]):
+            raise ValueError(
+                f"{name} holds site {wrong[0]}, which is out of range; number the sites from 0 "
+                + (f"to {count - 1}, as graph does" if graph else "without gaps, or pass graph")
+            )
+    return count
+
+
+def _block_diagonal(blocks: list[Array]) -> Sparse:
+    heights, widths = np.array([block.shape for block in blocks]).T
+    lengths = np.repeat(widths, heights)
+    first = np.append(0, np.cumsum(lengths))
+    shift = np.repeat(np.cumsum(widths) - widths, heights) - first[:-1]
+    columns = np.arange(first[-1]) + np.repeat(shift, lengths)
+    values = np.concatenate([block.ravel() for block in blocks])
+    matrix = sparse.csr_array((values, columns, first), shape=(heights.sum(), widths.sum()))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _gather_signals(graph: Graph, labels: list[list[str]], prefix: str) -> Signals:
+    layout = np.repeat(np.arange(graph.count), [len(own) for own in labels])
+    uses = Counter(label for own in labels for label in own)
+    generic = {label for label in uses if re.fullmatch(rf"{prefix}\[\d+\]", label)}
+    if len(generic) == len(uses):
+        return Signals(graph, layout, prefix)
+    names = [
+        re.sub(r"^[^\[]*", rf"\g<0>{site}", label) if label in generic or uses[label] > 1 else label
+        for site, own in enumerate(labels)
+        for label in own
+    ]
+    return Signals(graph, layout, prefix).labelled(names, None, "syslist")
