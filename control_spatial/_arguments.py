@@ -131,7 +131,9 @@ def shared_timebase(first: Timebase, second: Timebase, subject: str) -> Timebase
         ) from None
 
 
-def require_shape(shape: tuple[int, ...], wanted: tuple[int | None, ...], name: str, why: str) -> None:
+def require_shape(
+    shape: tuple[int, ...], wanted: tuple[int | None, ...], name: str, why: str
+) -> None:
     """Check a matrix's shape; None in `wanted` allows any size."""
     if any(size not in (None, actual) for actual, size in zip(shape, wanted, strict=True)):
         rows, columns = ("any" if size is None else size for size in wanted)

@@ -13,7 +13,9 @@ _DEPTH = 40
 _BUDGET = 4_000_000
 
 
-def integrate(function: Callable[[Array], Array], corners: Array, side: Array) -> tuple[float, float]:
+def integrate(
+    function: Callable[[Array], Array], corners: Array, side: Array
+) -> tuple[float, float]:
     """Integrate over the boxes with these lower `corners` and `side` lengths.
 
     `function` maps rows of points to values. Return the integral, which is infinite if it

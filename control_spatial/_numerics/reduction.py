@@ -1,19 +1,22 @@
-"""Minimal realizations of dense systems."""
+"""Sums, products and minimal realizations of dense systems."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
+import scipy.linalg
 import slycot
 from scipy import sparse
 
 from .norms import clearly_stable
 from .sparsity import active_states
-from .stacks import Array, Matrices, largest
+from .stacks import Array, Matrices, largest, occupied
 
 # Hankel singular values below this share of the system's size are round-off.
 _TRUNCATION = 1e-12
 _CANCELLATION = 1e-13
 _ACCURACY = 1e-10
+_DIRECT_ORDER = 150
 
 
 def minimal(
@@ -43,6 +46,7 @@ def minimal(
     sizes = np.maximum(np.abs(values).max(axis=0), np.abs(values - D).max(axis=0))
     left, right = _equilibrate(sizes, output_units, input_units)
     balanced, hankel = _balance(Matrices(A, B * right, left * C, D), discrete)
+    allowed = _ACCURACY * np.maximum(*(largest(left * M * right) for M in (values, values - D)))
     for truncation in (_TRUNCATION, _TRUNCATION / 100):
         order = int((hankel > truncation).sum())
         if order == len(A):
@@ -50,13 +54,38 @@ def minimal(
         reduced = Matrices(
             balanced.A[:order, :order],
             balanced.B[:order] / right * B.any(axis=0),
-            balanced.C[:, :order] / left * C.any(axis=1)[:, None],
+            balanced.C[:, :order] / left * occupied(C, 1)[:, None],
             D,
         )
-        error = largest(left * (evaluate(reduced, points) - values) * right).max()
-        if error <= _ACCURACY and clearly_stable(reduced.A, discrete):
+        # Each time scale is judged on its own, or a slow mode would hide the loss of a fast one.
+        error = largest(left * (evaluate(reduced, points) - values) * right)
+        if (error <= allowed).all() and clearly_stable(reduced.A, discrete):
             return reduced
     return system
+
+
+def parallel(systems: Sequence[Matrices]) -> Matrices:
+    """Return the sum of systems of one shape."""
+    A, B, C, D = zip(*systems, strict=True)
+    return Matrices(scipy.linalg.block_diag(*A), np.vstack(B), np.hstack(C), np.sum(D, axis=0))
+
+
+def series(first: Matrices, second: Matrices) -> Matrices:
+    """Feed the output of `first` to `second`."""
+    corner = np.zeros((len(first.A), len(second.A)))
+    A = np.block([[first.A, corner], [second.B @ first.C, second.A]])
+    B, C = np.vstack([first.B, second.B @ first.D]), np.hstack([second.D @ first.C, second.C])
+    return Matrices(A, B, C, second.D @ first.D)
+
+
+def minimal_sum(
+    systems: Sequence[Matrices], discrete: bool, input_units: Array | None = None
+) -> Matrices:
+    """Return a minimal realization of a sum, reducing its halves first if it is large."""
+    if len(systems) > 1 and sum(len(system.A) for system in systems) > _DIRECT_ORDER:
+        halves = systems[: len(systems) // 2], systems[len(systems) // 2 :]
+        systems = [minimal_sum(half, discrete, input_units) for half in halves]
+    return minimal(parallel(systems), discrete, input_units=input_units)
 
 
 def evaluate(system: Matrices, points: Array) -> Array:
@@ -67,7 +96,7 @@ def evaluate(system: Matrices, points: Array) -> Array:
 
 def _drop_idle_states(system: Matrices) -> Matrices:
     A, B, C, D = system
-    kept = active_states(sparse.csr_array(A), B.any(axis=1), C.any(axis=0))
+    kept = active_states(sparse.csr_array(A), occupied(B, 1), occupied(C, 0))
     return Matrices(A[np.ix_(kept, kept)], B[kept], C[:, kept], D)
 
 
@@ -88,7 +117,7 @@ def _drop_cancelled(system: Matrices, points: Array) -> Matrices:
         motion = resolvent @ B
         terms = np.abs(C @ resolvent) @ (np.abs(pencil) @ np.abs(motion))
         real |= np.abs(C @ motion) > _CANCELLATION * (terms + np.abs(C) @ np.abs(motion))
-    return Matrices(A, B * real.any(axis=0), C * real.any(axis=1)[:, None], D)
+    return Matrices(A, B * real.any(axis=0), C * occupied(real, 1)[:, None], D)
 
 
 def _equilibrate(

@@ -162,7 +162,7 @@ def _newton(plant: Array, weight: Array, K: Array, discrete: bool) -> tuple[Arra
             return None
         P = P + symmetrize(correction)
         size = np.sqrt(np.abs(diagonal(P)) + EPS**2 * largest(P)) + 1e-150
-        error = largest(correction / np.outer(size, size))
+        error = float(largest(correction / np.outer(size, size)))
         if error <= 1e-13 or previous / 2 <= error <= _CAREFUL_ACCURACY:
             return P, K
         K, previous = _gain(plant, weight, P, discrete), error

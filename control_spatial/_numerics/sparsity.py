@@ -24,11 +24,16 @@ def gather(matrix: Sparse, rows: Array) -> tuple[Array, Array]:
     return owner, np.arange(len(owner)) + (first - np.cumsum(counts) + counts)[owner]
 
 
+def neighbours(matrix: Sparse, rows: Array) -> Array:
+    """Return the column of each entry of those rows."""
+    return matrix.indices[gather(matrix, rows)[1]]
+
+
 def spread(matrix: Sparse, rows: Array, hops: float = np.inf) -> Array:
     """Return the sorted indices that lie within `hops` row-to-column steps of `rows`."""
     reached = frontier = np.unique(rows)
     while len(frontier) and hops > 0:
-        frontier = np.setdiff1d(matrix.indices[gather(matrix, frontier)[1]], reached)
+        frontier = np.setdiff1d(neighbours(matrix, frontier), reached)
         reached, hops = np.union1d(reached, frontier), hops - 1
     return reached
 
@@ -39,11 +44,25 @@ def active_states(A: Sparse, driven: Array, observed: Array) -> Array:
     return np.intersect1d(forward, spread(A, np.flatnonzero(observed)))
 
 
-def cut(matrix: Sparse, rows: Array, columns: Array) -> tuple[Array, Array]:
-    """Cut ``matrix[rows[k]][:, columns[k]]`` for every k; each ``columns[k]`` is increasing.
+def cut(matrix: Sparse, rows: Array, columns: Array) -> Array:
+    """Cut ``matrix[rows[k]][:, columns[k]]`` for every k; each ``columns[k]`` is increasing."""
+    return _cut(matrix, rows, columns)[0]
 
-    The second stack holds the other nonzero columns of those rows, padded with zeros.
-    """
+
+def cut_with_rest(matrix: Sparse, rows: Array, columns: Array) -> tuple[Array, Array]:
+    """Also return the other nonzero columns of those rows, padded with zeros."""
+    inside, owner, keys, values = _cut(matrix, rows, columns)
+    count, height = rows.shape
+    others, kind = np.unique(keys, return_inverse=True)
+    first = np.searchsorted(others, np.arange(count) * matrix.shape[1])
+    column = kind - first[owner // max(1, height)]
+    outside = np.zeros((count * height, column.max(initial=-1) + 1))
+    outside[owner, column] = values
+    return inside, outside.reshape(count, height, outside.shape[1])
+
+
+def _cut(matrix: Sparse, rows: Array, columns: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the pieces, then the row, key and value of each entry that falls outside them."""
     (count, height), width, stride = rows.shape, columns.shape[1], matrix.shape[1]
     owner, stored = gather(matrix, rows.ravel())
     piece, values = owner // max(1, height), matrix.data[stored]
@@ -53,12 +72,13 @@ def cut(matrix: Sparse, rows: Array, columns: Array) -> tuple[Array, Array]:
     found = wanted[place] == keys
     inside = np.zeros((count * height, width))
     inside[owner[found], (place - piece * width)[found]] = values[found]
+    return inside.reshape(count, height, width), owner[~found], keys[~found], values[~found]
 
-    others, kind = np.unique(keys[~found], return_inverse=True)
-    column = kind - np.searchsorted(others, np.arange(count) * stride)[piece[~found]]
-    outside = np.zeros((count * height, column.max(initial=-1) + 1))
-    outside[owner[~found], column] = values[~found]
-    return inside.reshape(count, height, width), outside.reshape(count, height, outside.shape[1])
+
+def row_lists(matrix: Sparse, rows: Array) -> Array:
+    """Return the column indices of rows that hold equally many entries."""
+    first = matrix.indptr[rows]
+    return matrix.indices[first[:, None] + np.arange(matrix.indptr[rows[0] + 1] - first[0])]
 
 
 def components(matrix: Sparse, connection: str = "weak") -> Iterator[Array]:

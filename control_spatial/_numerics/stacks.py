@@ -47,6 +47,11 @@ def largest(stack: Array) -> Array:
     return np.abs(stack).max(axis=(-2, -1), initial=0.0)
 
 
+def occupied(array: Array, axis: int | tuple[int, ...]) -> Array:
+    """Say where an array has a nonzero entry along `axis`."""
+    return np.asarray(array.any(axis=axis))
+
+
 def inverse(stack: Array) -> Array:
     """Invert each matrix; a singular one gives NaN and leaves the others alone."""
     try:

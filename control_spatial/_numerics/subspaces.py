@@ -29,14 +29,12 @@ class Confinement(NamedTuple):
     lift: Array
     order: int
 
-    @property
-    def basis(self) -> Array:
-        return self.lift[..., : self.order]
-
 
 def confine(drift: Array, rows: Array) -> Iterator[Confinement]:
     """Find the weakly unobservable subspaces of a stack of plants with outputs `rows`."""
-    count, n, _ = drift.shape
+    count, n, width = drift.shape
+    if rows.shape[1] > width:
+        rows = np.asarray(np.linalg.qr(rows, mode="r"))
     yield from _confine(np.arange(count), drift, rows, np.zeros((count, 0, n)))
 
 

@@ -30,7 +30,9 @@ class Scaled(NamedTuple):
     rate: Array
 
 
-def natural_units(plant: Array, rows: Array, discrete: bool, weights: Array | None = None) -> Scaled:
+def natural_units(
+    plant: Array, rows: Array, discrete: bool, weights: Array | None = None
+) -> Scaled:
     """Rescale a stack of plants ``[A B]`` with outputs `rows`; `weights` is a cost's diagonal."""
     count, n, width = plant.shape
     drift = plant - np.eye(n, width) if discrete else plant

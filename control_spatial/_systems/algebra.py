@@ -1,7 +1,7 @@
 """Interconnections of state-space operators, with the states in python-control's order."""
 
 from .lattice import Lattice
-from .operators import Operator, Operators, block, identity, invert, is_zero, zeros
+from .operators import Operators, block, identity, invert, is_zero, zeros
 from .signals import Space
 
 
@@ -10,6 +10,17 @@ def parallel(space: Space, first: Operators, second: Operators) -> Operators:
     A = block([[first.A, zeros(space, n, k)], [zeros(space, k, n), second.A]])
     B, C = block([[first.B], [second.B]]), block([[first.C, second.C]])
     return Operators(A, B, C, first.D + second.D)
+
+
+def stacked(space: Space, first: Operators, second: Operators) -> Operators:
+    """Drive two systems by one input, and list the outputs of both. Equal states are shared."""
+    (p, n), (q, k) = first.C.shape, second.C.shape
+    D = block([[first.D], [second.D]])
+    if n == k and is_zero(first.A - second.A) and is_zero(first.B - second.B):
+        return first._replace(C=block([[first.C], [second.C]]), D=D)
+    A = block([[first.A, zeros(space, n, k)], [zeros(space, k, n), second.A]])
+    C = block([[first.C, zeros(space, p, k)], [zeros(space, q, n), second.C]])
+    return Operators(A, block([[first.B], [second.B]]), C, D)
 
 
 def series(space: Space, first: Operators, second: Operators) -> Operators:

@@ -92,7 +92,11 @@ class BandedTF(SpatiallyInvariantSystem):
         return Matrices(A[0], B[0], blocks_at(C._taps, at)[0], blocks_at(D._taps, at)[0])
 
     def _combination(
-        self, other: Any, operators: Operators, signals: tuple[Signals, Signals, Signals], dt: Timebase
+        self,
+        other: Any,
+        operators: Operators,
+        signals: tuple[Signals, Signals, Signals],
+        dt: Timebase,
     ) -> Any:
         system = super()._combination(other, operators, signals, dt)
         return as_banded(system) if isinstance(other, BandedTF) else system

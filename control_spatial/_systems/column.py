@@ -8,7 +8,7 @@ from scipy import sparse
 from .._limits import require_dense
 from .._numerics.reduction import minimal
 from .._numerics.sparsity import active_states
-from .._numerics.stacks import Array, Matrices
+from .._numerics.stacks import Array, Matrices, occupied
 from .convolution import blocks_at, window
 from .kernel import Kernel, make_kernel, pointwise
 from .lattice import Lattice
@@ -49,8 +49,8 @@ def find_column(operators: Operators, lattice: Lattice) -> Column | None:
         C, D = (blocks_at(kernel._taps, offsets) for kernel in (C, D))
         stacked = (M.reshape(len(offsets) * M.shape[1], M.shape[2]) for M in (C, D))
         return Column(offsets, Matrices(A[0], B[0], *stacked), ring)
-    links, driven, observed = (entries(kernel).any(axis=0) for kernel in (A, B, C))
-    kept = active_states(sparse.csr_array(links), driven.any(axis=1), observed.any(axis=0))
+    links, driven, observed = (occupied(entries(kernel), 0) for kernel in (A, B, C))
+    kept = active_states(sparse.csr_array(links), occupied(driven, 1), occupied(observed, 0))
     A, B, C = A._part(kept, kept), B._part(kept, slice(None)), C._part(slice(None), kept)
     reach = _reach(A, B, lattice)
     if reach is None:

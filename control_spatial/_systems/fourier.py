@@ -99,15 +99,18 @@ def site_maximum(
     centres = points[peaks][np.argsort(-values[peaks])[:6]]
     moves = np.array(list(product(*([-1, 0, 1] if free else [0] for free in endless))))
     moves = moves * np.pi / ring.shape
+    history = []
     for _ in range(26 if len(centres) else 0):
         if best >= enough:
-            break
+            return best
+        history.append(best)
         trials = centres[:, None] + moves
         values = _evaluate(operators, measure, trials.reshape(-1, space.ndim))
         chosen = values.reshape(len(centres), -1).argmax(axis=1)
         centres, moves = trials[np.arange(len(centres)), chosen], moves / 2
         best = max(best, float(values.max()))
-    return best
+    # A peak that still grows on so fine a grid is a singularity.
+    return np.inf if history and best > 1.5 * history[-4] > 0 else best
 
 
 def _evaluate(kernels: Sequence[Kernel], measure: Measure, points: Array) -> Array:

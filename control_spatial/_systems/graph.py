@@ -41,7 +41,9 @@ class Graph:
         index = {node: node if numbered else site for site, node in enumerate(nodes)}
         links = [(index[target], index[source]) for source in nodes for target in graph.adj[source]]
         listeners, speakers = np.array(links, dtype=int).reshape(-1, 2).T
-        return cls(cls.from_links(listeners, speakers, len(nodes)).hears, None if numbered else nodes)
+        return cls(
+            cls.from_links(listeners, speakers, len(nodes)).hears, None if numbered else nodes
+        )
 
     @classmethod
     def from_links(cls, listeners: Array, speakers: Array, count: int) -> "Graph":
@@ -87,16 +89,15 @@ class Graph:
             return sites
         return [self._site_of(site, name) if self._is_name(site) else site for site in sites]
 
-    def windows(self, sites: Array, hops: int, start: Sparse | None = None) -> Sparse:
+    def windows(self, sites: Array, hops: int) -> Sparse:
         """Return in each row the sites that hear one of `sites` within `hops` hops."""
-        if start is None:
-            entries = np.ones(len(sites), dtype=bool), sites, np.arange(len(sites) + 1)
-            start = sparse.csr_array(entries, shape=(len(sites), self.count))
+        entries = np.ones(len(sites), dtype=bool), sites, np.arange(len(sites) + 1)
+        reached = sparse.csr_array(entries, shape=(len(sites), self.count))
         for _ in range(hops):
-            previous, start = start, start + start @ self.tells
-            if start.nnz == previous.nnz:
+            previous, reached = reached, reached + reached @ self.tells
+            if reached.nnz == previous.nnz:
                 break
-        return start
+        return reached
 
     def heard_by(self, site: int, hops: int) -> Array:
         return spread(self.hears, np.array([site]), hops)

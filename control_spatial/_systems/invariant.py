@@ -155,7 +155,11 @@ class SpatiallyInvariantSystem(StructuredSystem):
         return poles
 
     def _combination(
-        self, other: Any, operators: Operators, signals: tuple[Signals, Signals, Signals], dt: Timebase
+        self,
+        other: Any,
+        operators: Operators,
+        signals: tuple[Signals, Signals, Signals],
+        dt: Timebase,
     ) -> Any:
         return SpatiallyInvariantSystem._build(operators, signals, dt)
 

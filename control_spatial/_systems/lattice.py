@@ -129,9 +129,7 @@ def offset_keys(offsets: Array) -> list[Site]:
 
 def flat_site(site: int, sites: int, name: str) -> int:
     if not -sites <= site < sites:
-        raise IndexError(
-            f"{name} {site} is out of range; sites are numbered from 0 to {sites - 1}"
-        )
+        raise IndexError(f"{name} {site} is out of range; sites are numbered from 0 to {sites - 1}")
     return site % sites
 
 

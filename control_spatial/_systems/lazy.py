@@ -115,6 +115,10 @@ class LazyStateSpace(ct.StateSpace):
     def _discrete(self) -> bool:
         return bool(self.dt)
 
+    def _snapshot(self: _Self) -> _Self:
+        """Return a copy that later renaming of this system leaves alone."""
+        return self._build(self._operators, self._all_signals, self.dt, name=self.name)
+
     def _rename(self, keywords: dict[str, Any]) -> None:
         signals = {
             kind: self._signals[kind].labelled(

@@ -203,7 +203,9 @@ def _graph_of(system: StructuredSystem) -> Graph:
     return Graph.parse(laplacian(system._space.ndim).tosparse(system.sites))
 
 
-def _place(operators: Operators, given: list[Any], graph: Graph | None) -> tuple[Graph, list[Array]]:
+def _place(
+    operators: Operators, given: list[Any], graph: Graph | None
+) -> tuple[Graph, list[Array]]:
     """Check the sites of the states, inputs and outputs, and fill in the defaults."""
     A, B, C, D = operators
     layouts = {}

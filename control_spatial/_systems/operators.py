@@ -49,6 +49,27 @@ def from_dense(space: Space, matrix: Array) -> Operator:
     return pointwise(matrix) if isinstance(space, Lattice) else sparse.csr_array(matrix)
 
 
+def from_diagonal(space: Space, values: Array) -> Operator:
+    if isinstance(space, Lattice):
+        return pointwise(np.diag(values))
+    places = np.arange(len(values) + 1)
+    return sparse.csr_array((values, places[:-1], places), shape=(len(values),) * 2)
+
+
+def main_diagonal(operator: Operator) -> Array:
+    if isinstance(operator, Kernel):
+        offsets, blocks = operator._taps
+        return np.diag(blocks[~offsets.any(axis=1)].sum(axis=0))
+    return operator.diagonal() if min(operator.shape) else np.zeros(0)
+
+
+def row_sums(operator: Operator) -> Array:
+    """Return the sum of the absolute entries in each row."""
+    if isinstance(operator, Kernel):
+        return np.abs(entries(operator)).sum(axis=(0, 2))
+    return abs(operator) @ np.ones(operator.shape[1])
+
+
 def entries(operator: Operator) -> Array:
     return operator._taps.blocks if isinstance(operator, Kernel) else operator.data
 
@@ -151,7 +172,7 @@ def invert(operator: Operator, space: Space) -> Operator | None:
     matrix, pieces = sparse.csr_array(operator), []
     for members in sparsity.components(matrix):
         require_dense(members.shape[1], "an inverse", "couple fewer signals")
-        if (inverses := regular_inverse(sparsity.cut(matrix, members, members)[0])) is None:
+        if (inverses := regular_inverse(sparsity.cut(matrix, members, members))) is None:
             return None
         pieces.append((inverses, members, members))
     return sparsity.scatter(pieces, matrix.shape)

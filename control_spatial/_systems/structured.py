@@ -83,7 +83,9 @@ class StructuredSystem(LazyStateSpace):
             return self._fall_back(lambda a, b: a.feedback(b, sign), self, other, peer)
         A, B, C, D = peer._operators
         sign = number(sign, "sign")
-        operators = algebra.feedback(self._space, self._operators, Operators(A, B, C * sign, D * sign))
+        operators = algebra.feedback(
+            self._space, self._operators, Operators(A, B, C * sign, D * sign)
+        )
         return self._joined(peer, operators, self._inputs, self._outputs, banded=False)
 
     def _like(self, operators: Operators) -> Any:
@@ -105,7 +107,11 @@ class StructuredSystem(LazyStateSpace):
         return self._combination(other if banded else None, operators, signals, dt)
 
     def _combination(
-        self, other: Any, operators: Operators, signals: tuple[Signals, Signals, Signals], dt: Timebase
+        self,
+        other: Any,
+        operators: Operators,
+        signals: tuple[Signals, Signals, Signals],
+        dt: Timebase,
     ) -> Any:
         return self._build(operators, signals, dt)
 
@@ -145,7 +151,9 @@ class StructuredSystem(LazyStateSpace):
         signals = Signals(space, layout, "x"), channels, channels
         return self._build(Operators(*copies), signals, siso.dt)
 
-    def _fall_back(self, action: Callable[[Any, Any], Any], left: Any, right: Any, peer: Any) -> Any:
+    def _fall_back(
+        self, action: Callable[[Any, Any], Any], left: Any, right: Any, peer: Any
+    ) -> Any:
         """Do on flat systems what cannot keep the structure."""
         if peer is not None and isinstance(self._space, Lattice) and self._space.count > 1:
             raise ValueError(

@@ -1,0 +1,75 @@
+"""Exact localized controller design on lattices and graphs, for python-control."""
+
+from . import models
+from ._analysis.check import RealizationCheck, check_realization
+from ._analysis.norms import h2_per_site, hinf_norm, is_stable
+from ._analysis.poles import SpatialPoles, spatial_poles
+from ._analysis.response import SpatialResponse
+from ._analysis.simulation import spatial_response
+from ._errors import InfeasibleError, NoOptimumError
+from ._plotting import network_plot
+from ._synthesis.canonical import shifted_canonical_form
+from ._synthesis.centralized import centralized_cost
+from ._synthesis.closed_forms import consensus_cost
+from ._synthesis.design import LocalizedDesign, localized_h2syn, localized_lqr
+from ._synthesis.matching import inner_outer, model_matching
+from ._synthesis.parameterization import (
+    CoprimeFactors,
+    Parameterization,
+    explicit_parameterization,
+)
+from ._synthesis.realization import structured_realization
+from ._synthesis.subcontrollers import StructuredRealization
+from ._synthesis.sweep import BandSweep, band_sweep, smallest_band
+from ._systems.banded import BandedTF
+from ._systems.invariant import SpatiallyInvariantSystem
+from ._systems.kernel import Kernel
+from ._systems.network import NetworkSystem, network
+from ._systems.stencils import deviation_from_average, laplacian, local_error
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BandSweep",
+    "BandedTF",
+    "CoprimeFactors",
+    "InfeasibleError",
+    "Kernel",
+    "LocalizedDesign",
+    "NetworkSystem",
+    "NoOptimumError",
+    "Parameterization",
+    "RealizationCheck",
+    "SpatialPoles",
+    "SpatialResponse",
+    "SpatiallyInvariantSystem",
+    "StructuredRealization",
+    "band_sweep",
+    "centralized_cost",
+    "check_realization",
+    "consensus_cost",
+    "deviation_from_average",
+    "explicit_parameterization",
+    "h2_per_site",
+    "hinf_norm",
+    "inner_outer",
+    "is_stable",
+    "laplacian",
+    "local_error",
+    "localized_h2syn",
+    "localized_lqr",
+    "model_matching",
+    "models",
+    "network",
+    "network_plot",
+    "shifted_canonical_form",
+    "smallest_band",
+    "spatial_poles",
+    "spatial_response",
+    "structured_realization",
+]
+
+# Pickles and tracebacks then name a class by its public path, which stays put.
+for _name in __all__:
+    if isinstance(globals()[_name], type):
+        globals()[_name].__module__ = __name__

@@ -1,0 +1,123 @@
+"""Norms and stability, without the flat system."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._limits import require_dense
+from .._numerics import sparsity
+from .._numerics.norms import peak_gain, squared_h2
+from .._numerics.stacks import Array, Matrices, flip
+from .._synthesis.given import as_structured
+from .._systems.column import find_column
+from .._systems.fourier import site_average, site_maximum
+from .._systems.lattice import Lattice
+from .._systems.operators import Operators, is_zero
+from .._systems.stability import is_stable_operator
+
+__all__ = ["h2_per_site", "hinf_norm", "is_stable"]
+
+
+def h2_per_site(sys: Any) -> float:
+    """Return the H2 norm per site: ``ct.norm(sys, 2) / sqrt(N)``, or its limit.
+
+    The result is exact on a ring, on a network and for a `BandedTF`. Otherwise it is an integral
+    over wavenumbers, to a relative error of 1e-10. A mode that is hidden from the input or the
+    output does not count. An infinite norm gives ``inf`` and a warning.
+
+    Parameters
+    ----------
+    sys : SpatiallyInvariantSystem, NetworkSystem or LTI system
+        An ordinary system counts as one site.
+
+    Examples
+    --------
+    >>> averaging = cs.SpatiallyInvariantSystem(-cs.laplacian(), 1, cs.local_error(), 0)
+    >>> round(cs.h2_per_site(averaging) ** 2, 9)
+    0.5
+    """
+    system = as_structured(sys, "sys")
+    space, operators, discrete = system._space, system._wrapped, system._discrete
+    if not discrete and not is_zero(operators.D):
+        return _infinite("it has a direct term in continuous time")
+    if not isinstance(space, Lattice):
+        total = _sparse_squared_h2(operators, discrete) / space.count
+    elif not (operators.A.band or operators.B.band) and (column := find_column(operators, space)):
+        total = squared_h2(Matrices(*(matrix[None] for matrix in column.system)), discrete)[0]
+    else:
+        total = site_average(space, operators, lambda *M: squared_h2(Matrices(*M), discrete))
+    if total == np.inf:
+        return _infinite("its output shows poles on or beyond the stability boundary")
+    return float(np.sqrt(total))
+
+
+def hinf_norm(sys: Any) -> float:
+    """Return the peak gain over frequency in time and in space.
+
+    On an infinite lattice the wavenumbers are searched on a grid that is refined around its
+    peaks. A network is treated as one dense system. An unstable system gives ``inf`` and a
+    warning.
+
+    Parameters
+    ----------
+    sys : SpatiallyInvariantSystem, NetworkSystem or LTI system
+
+    Examples
+    --------
+    >>> round(cs.hinf_norm(cs.SpatiallyInvariantSystem(-1, 1, cs.local_error(), 0)), 8)
+    2.0
+    """
+    system = as_structured(sys, "sys")
+
+    def peaks(*stacks: Array) -> Array:
+        members = zip(*stacks, strict=True)
+        return np.array([peak_gain(Matrices(*member), system._discrete) for member in members])
+
+    gain = site_maximum(system._space, system._wrapped, peaks)
+    if gain == np.inf:
+        return _infinite("its output shows poles on or beyond the stability boundary")
+    return gain
+
+
+def is_stable(sys: Any) -> bool:
+    """Say whether every pole, hidden or not, lies inside the stability region.
+
+    A pole within round-off of the boundary counts as unstable. On an infinite lattice the
+    wavenumbers are searched as in `hinf_norm`.
+
+    Parameters
+    ----------
+    sys : SpatiallyInvariantSystem, NetworkSystem or LTI system
+
+    Examples
+    --------
+    >>> heat = cs.models.diffusion()
+    >>> cs.is_stable(heat), cs.is_stable(heat.feedback(0.1))
+    (False, True)
+    """
+    system = as_structured(sys, "sys")
+    return is_stable_operator(system._wrapped.A, system._space, system._discrete)
+
+
+def _sparse_squared_h2(operators: Operators, discrete: bool) -> float:
+    """Sum over the groups of states that no coupling and no input joins."""
+    A, B, C, D = map(sparse.csr_array, operators)
+    total, outputs, n = float((D.data**2).sum()), sparse.csr_array(C.T), A.shape[0]
+    state, source = B.nonzero()
+    leaders = np.zeros(B.shape[1], dtype=int)
+    leaders[source] = state
+    shared = sparse.csr_array((np.ones(len(state)), (state, leaders[source])), shape=(n, n))
+    for members in sparsity.components(abs(A) + shared):
+        require_dense(members.shape[1], "the H2 norm", "try it on a part of the network")
+        drive, view = (sparsity.cut_with_rest(M, members, members[:, :0])[1] for M in (B, outputs))
+        direct = np.zeros((len(members), view.shape[2], drive.shape[2]))
+        stack = Matrices(sparsity.cut(A, members, members), drive, flip(view), direct)
+        total += float(squared_h2(stack, discrete).sum())
+    return total
+
+
+def _infinite(cause: str) -> float:
+    warnings.warn(f"the norm of sys is infinite: {cause}", UserWarning, stacklevel=3)
+    return np.inf

@@ -1,0 +1,85 @@
+"""Poles against wavenumber."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .. import _drawing
+from .._arguments import Timebase
+from .._numerics.stacks import Array
+from .._systems import fourier
+from .._systems.invariant import SpatiallyInvariantSystem
+from .._systems.kernel import wavenumber_rows
+
+__all__ = ["SpatialPoles", "spatial_poles"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SpatialPoles:
+    """The poles at each wavenumber, as `spatial_poles` returns them.
+
+    Attributes
+    ----------
+    wavenumbers : numpy.ndarray
+        In radians per site, with a column for each axis if there are several.
+    poles : numpy.ndarray
+        One row for each wavenumber.
+    dt : float, True or None
+        The timebase.
+
+    Examples
+    --------
+    >>> plot = cs.spatial_poles(cs.models.diffusion(20)).plot()
+    """
+
+    wavenumbers: Array
+    poles: Array
+    dt: Timebase
+
+    def plot(self, ax: Any = None, **kwargs: Any) -> ct.ControlPlot:
+        """Plot the poles' real parts, or moduli in discrete time, and the stability boundary."""
+        ax, on_line = _drawing.axes(ax), self.wavenumbers.ndim == 1
+        waves = self.wavenumbers if on_line else np.linalg.norm(self.wavenumbers, axis=1)
+        values = np.abs(self.poles) if self.dt else self.poles.real
+        style = {"marker": ".", "markersize": 3, "linestyle": "none", **kwargs}
+        lines = ax.plot(np.repeat(waves, values.shape[1]), values.ravel(), **style)
+        ax.axhline(float(bool(self.dt)), color="0.4", linewidth=0.8, linestyle="--")
+        across = "Wavenumber" if on_line else "Length of the wavenumber"
+        up = "Modulus of the poles" if self.dt else "Real part of the poles"
+        return _drawing.finish(ax, lines, f"{across} [rad/site]", up)
+
+    def __repr__(self) -> str:
+        count, each = self.poles.shape
+        return f"<SpatialPoles: {each} poles at each of {count:,} wavenumbers>"
+
+
+def spatial_poles(sys: Any, wavenumbers: Any = None) -> SpatialPoles:
+    """Compute the poles of a lattice system at each wavenumber.
+
+    Parameters
+    ----------
+    sys : SpatiallyInvariantSystem
+    wavenumbers : array_like, optional
+        By default all those of a finite lattice, and a fine grid on an infinite one.
+
+    Returns
+    -------
+    SpatialPoles
+
+    Examples
+    --------
+    >>> cs.spatial_poles(cs.models.diffusion(), [0, np.pi]).poles.real
+    array([[ 0.],
+           [-4.]])
+    """
+    if not isinstance(sys, SpatiallyInvariantSystem):
+        raise TypeError("sys is not spatially invariant, so it has no wavenumbers; use ct.poles")
+    lattice = sys._space
+    if wavenumbers is None:
+        waves = fourier.wavenumbers(fourier.sampling_ring(lattice, sys._operators.A.band))
+        waves = waves[np.lexsort(waves.T[::-1])]
+    else:
+        waves = wavenumber_rows(wavenumbers, lattice.ndim)[0]
+    return SpatialPoles(waves[:, 0] if lattice.ndim == 1 else waves, sys._poles_at(waves), sys.dt)

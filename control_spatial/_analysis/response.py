@@ -1,0 +1,116 @@
+"""The result of a simulation: python-control's time response, with sites."""
+
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .. import _drawing
+from .._arguments import count
+from .._numerics.stacks import Array
+from .._systems.signals import Signals
+
+__all__ = ["SpatialResponse"]
+
+# The colours of a map span this many powers of ten, so that a faint response still shows.
+_DECADES = 3
+
+
+class SpatialResponse(ct.TimeResponseData):
+    """A `control.TimeResponseData` that knows its sites, as `spatial_response` returns it.
+
+    Its ``states`` are the model's x, its ``outputs`` are x followed by the control u, and its
+    ``inputs`` are the disturbance w. All are site-major, and can be indexed by label.
+
+    Examples
+    --------
+    >>> design = cs.localized_lqr(cs.models.consensus(9), cs.laplacian(), 1, band=1)
+    >>> response = cs.spatial_response(design, np.linspace(0, 5, 51), impulse=4)
+    >>> response.site(5).output_labels
+    ['x5[0]', 'u5[0]']
+    >>> plot = response.plot()
+    """
+
+    def __init__(self) -> None:
+        raise TypeError("a SpatialResponse comes from spatial_response")
+
+    @classmethod
+    def _build(
+        cls, time: Array, outputs: Array, disturbance: Array, signals: dict[str, Signals]
+    ) -> "SpatialResponse":
+        response, n = cls.__new__(cls), signals["x"].count
+        x, u, w = (list(signals[kind].index) for kind in "xuw")
+        # The base class copies its arrays, so it gets empty ones and the real ones follow.
+        empty = outputs[:, :0], outputs[:n, :0], disturbance[:, :0]
+        labels = {"output_labels": x + u, "state_labels": x, "input_labels": w}
+        ct.TimeResponseData.__init__(response, time[:0], *empty, issiso=False, **labels)
+        response.t, response.y, response.x, response.u = time, outputs, outputs[:n], disturbance
+        response._signals = signals
+        return response
+
+    def site(self, site: Any) -> ct.TimeResponseData:
+        """Return the response of one site, given by index, coordinates or node name."""
+        index = self._signals["x"].space.locate(site)
+        x, u, w = (self._signals[kind].at(index) for kind in "xuw")
+        states, inputs, disturbances = (self._signals[kind].labels_at(index) for kind in "xuw")
+        return ct.TimeResponseData(
+            self.t,
+            self.y[np.append(x, len(self.x) + u)],
+            self.x[x],
+            self.u[w] if len(w) else None,
+            issiso=False,
+            output_labels=states + inputs,
+            state_labels=states,
+            input_labels=disturbances,
+            plot_inputs=False,
+            title=f"Response of site {site}",
+        )
+
+    def by_site(self, signal: str = "x", index: int = 0) -> Array:
+        """Return one signal of every site, as an array of sites by times.
+
+        Parameters
+        ----------
+        signal : {"x", "u", "w"}, optional
+            The states, the controls or the disturbances.
+        index : int, optional
+            Which of a site's signals of that kind. A site that lacks it gets NaN.
+        """
+        values = {"x": self.x, "u": self.y[len(self.x) :], "w": self.u}
+        if signal not in values:
+            raise ValueError(f"signal is {signal!r}; pass 'x', 'u' or 'w'")
+        owners, index = self._signals[signal].by_site, count(index, "index")
+        present = np.diff(owners.indptr) > index
+        if not present.any():
+            raise IndexError(f"index {index} is out of range; no site has so many {signal} signals")
+        table = np.full((len(present), len(self.t)), np.nan)
+        table[present] = values[signal][owners.indices[owners.indptr[:-1][present] + index]]
+        return table
+
+    def plot(
+        self, signal: str = "x", index: int = 0, ax: Any = None, **kwargs: Any
+    ) -> ct.ControlPlot:
+        """Draw `by_site` as a map over time and site, white where a site is at rest.
+
+        Keywords go to Matplotlib's ``imshow``. For time traces, plot one `site`.
+        """
+        from matplotlib import colormaps
+        from matplotlib.colors import SymLogNorm
+
+        table, ax = self.by_site(signal, index), _drawing.axes(ax)
+        top = float(np.nanmax(np.abs(table))) or 1.0
+        half = (self.t[1] - self.t[0]) / 2
+        style: dict[str, Any] = {
+            "aspect": "auto",
+            "origin": "lower",
+            "interpolation": "nearest" if len(table) <= 400 else "antialiased",
+            "extent": (self.t[0] - half, self.t[-1] + half, -0.5, len(table) - 0.5),
+            "cmap": colormaps["bwr"].resampled(255).with_extremes(bad="0.85"),
+        }
+        if not {"norm", "vmin", "vmax"} & set(kwargs):
+            threshold = 10.0 ** np.ceil(np.log10(top) - _DECADES)
+            style["norm"] = SymLogNorm(threshold, vmin=-top, vmax=top)
+        image = ax.imshow(table, **{**style, **kwargs})
+        ax.figure.colorbar(image, ax=ax, label=f"{signal}[{index}]")
+        _drawing.integer_ticks(ax.yaxis)
+        return _drawing.finish(ax, [image], "Time", "Site")

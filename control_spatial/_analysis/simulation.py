@@ -1,0 +1,189 @@
+"""Simulation of a design on sparse matrices."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._arguments import count, number, real_array, require_shape
+from .._limits import RESPONSE_SIZE
+from .._numerics.sparsity import Sparse
+from .._numerics.stacks import Array
+from .._numerics.stepping import stepper
+from .._synthesis.design import LocalizedDesign
+from .._systems.operators import flatten
+from .._systems.signals import Signals
+from .loop import Loop, as_realization, close_loop, designed_loop
+from .response import SpatialResponse
+
+__all__ = ["spatial_response"]
+
+
+def spatial_response(
+    design: Any,
+    timepts: Any,
+    *,
+    impulse: Any = None,
+    channel: int = 0,
+    initial_state: Any = None,
+    disturbance: Any = None,
+    noise: float = 0,
+    seed: Any = None,
+    plant: Any = None,
+    B1: Any = None,
+) -> SpatialResponse:
+    """Simulate a closed loop without dense flat matrices. Causes given together add up.
+
+    Parameters
+    ----------
+    design : LocalizedDesign or StructuredRealization
+        The controller, which starts at rest.
+    timepts : array_like
+        Equally spaced times. In discrete time the step is dt; for sampled subcontrollers on a
+        continuous plant it divides their period.
+    impulse : site, optional
+        The site that gets an impulse of unit area at the first time.
+    channel : int, optional
+        Which of that site's disturbances it is.
+    initial_state : array_like or dict, optional
+        The plant's flat state, or the model's states for some sites.
+    disturbance : array_like or dict, optional
+        The flat w with a column for each time, or its rows for some sites. In continuous time
+        it is interpolated linearly, as in `control.forced_response`.
+    noise : float, optional
+        The intensity of white noise in w; 1 is what the cost assumes.
+    seed : int or numpy.random.Generator, optional
+        The seed of the noise.
+    plant, B1 : optional
+        A plant that differs from the model, and how w enters it, as for `check_realization`.
+        A design on the infinite lattice needs a finite plant.
+
+    Returns
+    -------
+    SpatialResponse
+
+    Examples
+    --------
+    >>> design = cs.localized_lqr(cs.models.consensus(9), cs.laplacian(), 1, band=1)
+    >>> response = cs.spatial_response(design, np.linspace(0, 5, 51), impulse=4)
+    >>> np.flatnonzero(response.by_site().any(axis=1))
+    array([3, 4, 5])
+    """
+    if isinstance(design, LocalizedDesign) and plant is None and B1 is None:
+        loop = designed_loop(design)
+    else:
+        loop = close_loop(as_realization(design, "design"), plant, B1)
+    loop.space.require_finite("a simulation, whose plant= may be a finite copy of the model,")
+    times, step = _read_times(timepts, loop)
+    signals = {"x": loop.states, "u": loop.inputs, "w": loop.disturbances}
+    if (size := len(times) * sum(item.count for item in signals.values())) > RESPONSE_SIZE:
+        raise ValueError(
+            f"timepts asks for {size:,} numbers, and the limit is {RESPONSE_SIZE:,}; take fewer "
+            "times or sites"
+        )
+    if seed is not None and not noise:
+        raise ValueError("seed was given without noise; pass noise=1 for unit white noise")
+    if impulse is None and initial_state is None and disturbance is None and not noise:
+        raise ValueError(
+            "nothing excites the loop; pass impulse, initial_state, disturbance or noise"
+        )
+
+    w = _noise(noise, seed, (len(times), loop.disturbances.count), 1.0 if loop.dt else step)
+    if disturbance is not None:
+        w += _read_flat(disturbance, "disturbance", loop.disturbances, len(times)).T
+    entry, B, C = (flatten(item, loop.space) for item in (loop.entry, loop.B1, loop.C))
+    start = _read_start(initial_state, loop, entry, C)
+    if impulse is not None:
+        place = _channel(loop, impulse, channel)
+        if loop.dt:
+            w[0, place] += 1 / float(loop.dt)
+        else:
+            start = start + B[:, [place]].toarray()[:, 0]
+    outputs = _run(loop, entry @ start, entry @ B, C, w, step)
+    return SpatialResponse._build(times, outputs.T, w.T, signals)
+
+
+def _run(loop: Loop, z: Array, B: Sparse, C: Sparse, w: Array, step: float) -> Array:
+    A, outputs = flatten(loop.A, loop.space), np.empty((len(w), C.shape[0]))
+    advance = None if loop.dt else stepper(A, step)
+    jump = None if loop.jump is None else flatten(loop.jump, loop.space)
+    forced, following = w.any(), B @ w[0]
+    for k in range(len(w)):
+        if jump is not None and k % round(loop.period / step) == 0:
+            z = jump @ z
+        outputs[k] = C @ z
+        present = following
+        if k + 1 < len(w):
+            following = B @ w[k + 1] if forced else present
+            z = advance(z, (present, following) if forced else None) if advance else A @ z + present
+    return outputs
+
+
+def _read_times(timepts: Any, loop: Loop) -> tuple[Array, float]:
+    times = real_array(timepts, "timepts").ravel()
+    if len(times) < 2:
+        raise ValueError("timepts needs at least two times; pass np.linspace(0, end, count)")
+    step = (times[-1] - times[0]) / (len(times) - 1)
+    if step <= 0 or not np.allclose(np.diff(times), step, rtol=1e-6, atol=0):
+        raise ValueError("timepts must increase in equal steps; pass np.linspace(0, end, count)")
+    if loop.dt and loop.dt is not True and abs(step / loop.dt - 1) > 1e-9:
+        raise ValueError(f"timepts has the step {step:g}, but dt is {loop.dt:g}; make them equal")
+    steps = loop.period / step
+    if abs(steps - round(steps)) > 1e-9 * steps:
+        raise ValueError(
+            f"timepts has the step {step:g}, which does not divide the sampling period "
+            f"{loop.period:g}; make the period a whole number of steps"
+        )
+    return times, step
+
+
+def _noise(intensity: Any, seed: Any, shape: tuple[int, int], step: float) -> Array:
+    level = number(intensity, "noise")
+    if level < 0:
+        raise ValueError("noise is negative; pass an intensity of zero or more")
+    if level == 0:
+        return np.zeros(shape)
+    samples = np.random.default_rng(seed).standard_normal(shape)
+    samples *= np.sqrt(level / step)
+    return samples
+
+
+def _read_flat(value: Any, name: str, signals: Signals, columns: int) -> Array:
+    """Read a site-major array, or a dict with the rows of some sites."""
+    parts = value.items() if isinstance(value, Mapping) else [(None, value)]
+    table = np.zeros((signals.count, columns))
+    for site, given in parts:
+        rows = (
+            slice(None)
+            if site is None
+            else signals.at(signals.space.locate(site, f"{name}'s site"))
+        )
+        array, shape = real_array(given, name), table[rows].shape
+        if array.size == np.prod(shape) and (1 in shape or array.ndim == 1 == columns):
+            array = array.reshape(shape)
+        why = "a row for each signal" + ", and a column for each time" * (columns > 1)
+        require_shape(np.atleast_2d(array).shape[-2:], shape, name, why)
+        table[rows] += array.reshape(shape)
+    return table
+
+
+def _read_start(value: Any, loop: Loop, entry: Sparse, C: Sparse) -> Array:
+    size, measured = entry.shape[1], loop.states.count
+    if value is None:
+        return np.zeros(size)
+    if size == measured or isinstance(value, Mapping):
+        start = _read_flat(value, "initial_state", loop.states, 1)[:, 0]
+        return start if size == measured else (C[:measured] @ entry).T @ start
+    start = real_array(value, "initial_state").ravel()
+    require_shape((len(start), 1), (size, 1), "initial_state", "an entry for each state of plant")
+    return start
+
+
+def _channel(loop: Loop, impulse: Any, channel: Any) -> int:
+    own = loop.disturbances.at(loop.states.space.locate(impulse, "impulse"))
+    if count(channel, "channel") >= len(own):
+        raise IndexError(
+            f"channel {channel} is out of range, as site {impulse} has {len(own)} disturbances; "
+            "count them from 0, by the columns of B1"
+        )
+    return int(own[int(channel)])

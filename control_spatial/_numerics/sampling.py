@@ -1,0 +1,47 @@
+"""Systems that flow as ``dz/dt = F z + B w`` and jump as ``z <- J z`` once a period."""
+
+import numpy as np
+
+from .lyapunov import solve_lyapunov
+from .stacks import Array, add_diagonal, flip
+
+
+def period_map(F: Array, J: Array, period: float) -> Array:
+    """Return the map from just after one jump to just after the next."""
+    doublings, step = _first_step(F, period)
+    change = _first_change(F * step)
+    for _ in range(doublings):
+        change = 2 * change + change @ change
+    return J @ add_diagonal(change, 1.0)
+
+
+def mean_cost(F: Array, J: Array, B: Array, Q: Array, period: float) -> Array:
+    """Return the time average of ``z' Q z`` under unit white noise, for stable systems."""
+    doublings, step = _first_step(F, period)
+    change, noise = _first_change(F * step), B @ flip(B)
+    # The covariance that a span adds, the cost of a start over it, and the cost of its noise.
+    spread = step * noise + step**2 / 2 * (F @ noise + noise @ flip(F))
+    price = step * Q + step**2 / 2 * (flip(F) @ Q + Q @ F)
+    inside = step**2 / 2 * _trace(Q, noise)
+    for _ in range(doublings):
+        flow = add_diagonal(change, 1.0)
+        inside = 2 * inside + _trace(price, spread)
+        spread, price = spread + flow @ spread @ flip(flow), price + flip(flow) @ price @ flow
+        change = 2 * change + change @ change
+    total, stable = solve_lyapunov(J @ add_diagonal(change, 1.0), price, True)
+    return np.where(stable, (_trace(total, J @ spread @ flip(J)) + inside) / period, np.inf)
+
+
+def _first_step(F: Array, period: float) -> tuple[int, float]:
+    """Halve the period until two terms of a series are exact to about 1e-12."""
+    size = np.abs(F).sum(axis=-1).max(initial=0.0) * period
+    doublings = 20 + int(np.ceil(np.log2(max(size, 1.0))))
+    return doublings, period / 2**doublings
+
+
+def _first_change(scaled: Array) -> Array:
+    return scaled + scaled @ scaled / 2
+
+
+def _trace(first: Array, second: Array) -> Array:
+    return (first * second).sum(axis=(-2, -1))

@@ -1,0 +1,187 @@
+"""A design problem as the user posed it, read and checked."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import control as ct
+import numpy as np
+from scipy import sparse
+
+from .._numerics.factors import SEMIDEFINITE_TOLERANCE
+from .._numerics.stacks import EPS, Array
+from .._systems.definite import is_positive, square_root
+from .._systems.lattice import Lattice
+from .._systems.network import row_sites
+from .._systems.operators import (
+    Operator,
+    block,
+    from_diagonal,
+    is_zero,
+    main_diagonal,
+    peak,
+    read_operator,
+    wrapped,
+    zeros,
+)
+from .._systems.signals import Signals, Space
+from .._systems.structured import StructuredSystem
+
+
+class Weights(NamedTuple):
+    Q: Operator
+    R: Operator
+    N: Operator
+
+    def joined(self, space: Space) -> Operator:
+        return wrapped(block([[self.Q, self.N], [self.N.T, self.R]]), space)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The cost is ``x'Qx + u'Ru + 2x'Nu``, or ``|output @ (x, u)|^2`` where that is given."""
+
+    plant: StructuredSystem
+    Q: Operator
+    R: Operator
+    N: Operator
+    B1: Operator
+    output: Operator | None = None
+
+    @property
+    def space(self) -> Space:
+        return self.plant._space
+
+    @property
+    def discrete(self) -> bool:
+        return self.plant._discrete
+
+    @cached_property
+    def weight(self) -> Operator:
+        return Weights(self.Q, self.R, self.N).joined(self.space)
+
+    @cached_property
+    def disturbances(self) -> Signals:
+        if isinstance(self.space, Lattice):
+            return Signals(self.space, self.B1.shape[1], "w")
+        sites = row_sites(sparse.csr_array(self.B1.T), self.plant._states.layout)
+        return Signals(self.space, sites, "w")
+
+    @cached_property
+    def covariance(self) -> Operator:
+        return wrapped(self.B1 @ self.B1.T, self.space)
+
+    def factor(self) -> Operator:
+        """Return ``[C1 D12]``."""
+        if self.output is not None:
+            return self.output
+        weights = [self.Q, self.R] if is_zero(self.N) else [self.weight]
+        roots: list[Any] = [square_root(weight, self.space) for weight in weights]
+        if any(root is None for root in roots):
+            raise ValueError(
+                "the output z is not known, as no square root with a finite band was found for "
+                "the weights; pass C1 and D12 to localized_h2syn, or use a ring (.with_sites(N))"
+            )
+        if len(roots) == 1:
+            return roots[0]
+        (p, n), (q, m) = (root.shape for root in roots)
+        return block([[roots[0], zeros(self.space, p, m)], [zeros(self.space, q, n), roots[1]]])
+
+    def stored(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("plant", "Q", "R", "N", "B1", "output")}
+
+
+def read_plant(sys: Any, name: str = "sys") -> StructuredSystem:
+    if not isinstance(sys, StructuredSystem):
+        kind = "has no sites" if isinstance(sys, ct.LTI) else f"is a {type(sys).__name__}"
+        raise TypeError(
+            f"{name} {kind}; pass SpatiallyInvariantSystem(sys, sites=N) for a copy at each site, "
+            "or NetworkSystem(sys, state_sites=..., input_sites=...) to spread it over a graph"
+        )
+    if sys._states.size == 0:
+        raise ValueError(f"{name} has no states; pass a plant with dynamics")
+    return sys._snapshot()
+
+
+def lqr_problem(sys: Any, Q: Any, R: Any, N: Any, B1: Any) -> Problem:
+    plant = read_plant(sys)
+    weights = read_weights(Q, R, N, plant._states, plant._inputs)
+    problem = Problem(plant, *weights, read_disturbance(B1, plant))
+    _require_costly_inputs(problem, "R is singular", "make R positive definite")
+    return problem
+
+
+def read_weights(Q: Any, R: Any, N: Any, states: Signals, inputs: Signals) -> Weights:
+    space, n, m = states.space, states.size, inputs.size
+    Q, R = _read_weight(Q, "Q", space, n, "state"), _read_weight(R, "R", space, m, "input")
+    N = read_operator(0 if N is None else N, "N", space, (n, m), "states by inputs")
+    weights = Weights(Q, R, N)
+    if not is_zero(N) and not _semidefinite(weights.joined(space), space, [Q, R]):
+        raise ValueError(
+            "N makes the weight [[Q, N], [N', R]] indefinite, so the cost can be negative; "
+            "make N smaller, or Q and R larger"
+        )
+    return weights
+
+
+def h2_problem(sys: Any, C1: Any, D12: Any, B1: Any) -> Problem:
+    plant = read_plant(sys)
+    C1, D12 = read_output(C1, D12, plant)
+    B1 = read_disturbance(B1, plant)
+    Q, R, N = (wrapped(item, plant._space) for item in (C1.T @ C1, D12.T @ D12, C1.T @ D12))
+    problem = Problem(plant, Q, R, N, B1, block([[C1, D12]]))
+    _require_costly_inputs(
+        problem, "D12' D12 is singular", "give D12 full column rank, with a row for each input"
+    )
+    return problem
+
+
+def read_output(C1: Any, D12: Any, plant: StructuredSystem) -> tuple[Operator, Operator]:
+    space, n, m = plant._space, plant._states.size, plant._inputs.size
+    C1 = read_operator(C1, "C1", space, (None, n), "one column for each state")
+    why = "the rows of C1, and one column for each input"
+    return C1, read_operator(D12, "D12", space, (C1.shape[0], m), why)
+
+
+def read_disturbance(B1: Any, plant: StructuredSystem) -> Operator:
+    shape = plant._states.size, None
+    return read_operator(1 if B1 is None else B1, "B1", plant._space, shape, "a row for each state")
+
+
+def _read_weight(value: Any, name: str, space: Space, size: int, kind: str) -> Operator:
+    given = read_operator(value, name, space, (size, size), f"a row and a column for each {kind}")
+    given = wrapped(given, space, name)
+    skew = wrapped(given - given.T, space)
+    if not is_zero(skew):
+        scaling = from_diagonal(space, _slack(given) ** -0.5)
+        if peak(scaling @ skew @ scaling) > 100:
+            raise ValueError(
+                f"{name} is not symmetric; pass ({name} + {name}.T) / 2, or C.T @ C to weight "
+                "the output C"
+            )
+        given = wrapped(given - skew / 2, space)
+    if not _semidefinite(given, space, [given]):
+        raise ValueError(
+            f"{name} is not positive semidefinite, so the cost can be negative; pass a weight of "
+            "the form C.T @ C"
+        )
+    return given
+
+
+def _slack(weight: Operator) -> Array:
+    """Return how far round-off may have lowered each diagonal entry."""
+    return SEMIDEFINITE_TOLERANCE * np.abs(main_diagonal(weight)) + 16 * EPS * peak(weight) + 1e-140
+
+
+def _semidefinite(weight: Operator, space: Space, parts: list[Operator]) -> bool:
+    slack = np.concatenate([_slack(part) for part in parts])
+    return is_positive(weight + from_diagonal(space, slack), space)
+
+
+def _require_costly_inputs(problem: Problem, fault: str, remedy: str) -> None:
+    R, space = problem.R, problem.space
+    if problem.discrete or is_positive(R - from_diagonal(space, 1e-13 * main_diagonal(R)), space):
+        return
+    raise ValueError(
+        f"{fault}, and in continuous time a free input has no finite optimum; {remedy}"
+    )

@@ -1,0 +1,107 @@
+"""Solve stacks of windows here, on several cores, or on any executor."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from .._arguments import count, is_scalar
+from .._numerics.confined import Problems, Solutions, solve
+
+# Tasks that are cut and not yet collected. This bounds the memory that they hold.
+_QUEUE = 64
+
+
+@dataclass(frozen=True)
+class Runner:
+    workers: int = 1
+    executor: Any = None
+    progress: bool = False
+
+    @classmethod
+    def parse(cls, workers: Any, executor: Any, progress: Any) -> "Runner":
+        if executor is not None and workers is not None:
+            raise ValueError("workers and executor were both given; pass only one of them")
+        if executor is not None and not callable(getattr(executor, "submit", None)):
+            raise TypeError("executor has no submit method; pass a concurrent.futures executor")
+        if is_scalar(workers) and workers == -1:
+            workers = os.cpu_count()
+        return cls(1 if workers is None else count(workers, "workers", 1), executor, bool(progress))
+
+    def solve(self, tasks: Iterable[Problems], total: int) -> list[Solutions]:
+        """Solve every task, in order; `total` counts their problems."""
+        results = []
+        with ExitStack() as stack:
+            bar = stack.enter_context(_progress_bar(total)) if self.progress else None
+            executor, queue = self.executor, _QUEUE
+            if self.workers > 1:
+                stack.enter_context(_one_blas_thread())
+                executor = stack.enter_context(ThreadPoolExecutor(self.workers))
+                queue = 2 * self.workers
+            pending: deque[Any] = deque()
+            stack.callback(lambda: [future.cancel() for future in pending])
+            solved = _submit(executor, tasks, pending, queue) if executor else map(solve, tasks)
+            for solutions in solved:
+                results.append(solutions)
+                if bar is not None:
+                    bar.update(len(solutions.verdict))
+        return results
+
+
+def _submit(
+    executor: Any, tasks: Iterable[Problems], pending: deque[Any], queue: int
+) -> Iterator[Solutions]:
+    for problems in tasks:
+        pending.append(executor.submit(_solve_on_one_thread, problems))
+        if len(pending) >= queue:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
+
+
+def _solve_on_one_thread(problems: Problems) -> Solutions:
+    with _one_blas_thread():
+        return solve(problems)
+
+
+class _Limit:
+    """The limit is process-wide, so the first task to enter sets it and the last one lifts it."""
+
+    lock = threading.Lock()
+    users = 0
+    handle: Any = None
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    with _Limit.lock:
+        if _Limit.users == 0:
+            _Limit.handle = _thread_pools().limit(limits=1, user_api="blas")
+        _Limit.users += 1
+    try:
+        yield
+    finally:
+        with _Limit.lock:
+            _Limit.users -= 1
+            if _Limit.users == 0:
+                _Limit.handle.restore_original_limits()
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _progress_bar(total: int) -> Any:
+    try:
+        from tqdm.auto import tqdm
+    except ImportError:
+        raise ImportError("progress=True needs tqdm; install it, or leave progress out") from None
+    return tqdm(total=total, unit="window")
