@@ -8,12 +8,12 @@ import numpy as np
 from .._numerics import sampling
 from .._numerics.lyapunov import solve_lyapunov
 from .._numerics.stacks import Array, flip
-from .._synthesis.problem import read_weights
+from .._synthesis.problem import Weights, read_weights
 from .._synthesis.subcontrollers import StructuredRealization
 from .._systems.fourier import site_average, site_maximum
 from .._systems.graph import Graph
 from .._systems.lattice import Lattice
-from .._systems.operators import Operator
+from .._systems.operators import block
 from .._systems.stability import growth, is_stable_operator
 from .loop import Loop, as_realization, close_loop
 
@@ -105,19 +105,19 @@ def check_realization(
     """
     realization = as_realization(realization, "realization")
     loop = close_loop(realization, plant, B1)
-    weight = _weight(realization, Q, R, N)
+    weights = _weights(realization, Q, R, N)
     stable = _is_stable(loop)
-    cost = None if weight is None else _cost(loop, loop.carry(weight)) if stable else np.inf
+    cost = None if weights is None else _cost(loop, weights) if stable else np.inf
     return RealizationCheck(stable, cost, *_layout(realization))
 
 
-def _weight(realization: StructuredRealization, Q: Any, R: Any, N: Any) -> Operator | None:
+def _weights(realization: StructuredRealization, Q: Any, R: Any, N: Any) -> Weights | None:
     if Q is None and R is None and N is None:
-        return realization._problem.weight if realization._problem else None
+        return realization._problem.weights if realization._problem else None
     if Q is None or R is None:
         raise TypeError("Q or R is missing; pass both, or neither for the weights of the design")
     loops = realization._loops
-    return read_weights(Q, R, N, loops.states, loops.inputs).joined(loops.states.space)
+    return read_weights(Q, R, N, loops.states, loops.inputs)
 
 
 def _is_stable(loop: Loop) -> bool:
@@ -130,14 +130,15 @@ def _is_stable(loop: Loop) -> bool:
     return site_maximum(loop.space, [loop.A, loop.jump], rates, 0.0) < 0
 
 
-def _cost(loop: Loop, weight: Operator) -> float:
+def _cost(loop: Loop, weights: Weights) -> float:
     def cost(A: Array, B: Array, C: Array, W: Array, J: Array | None = None) -> Array:
         if J is not None:
             return sampling.mean_cost(A, J, B, flip(C) @ W @ C, loop.period)
         total, stable = solve_lyapunov(A, flip(C) @ W @ C, bool(loop.dt))
         return np.where(stable, (B * (total @ B)).sum(axis=(1, 2)), np.inf)
 
-    operators = [loop.A, loop.entry @ loop.B1, loop.C, weight]
+    weight = Weights(*map(loop.carry, weights)).joined(loop.space)
+    operators = [loop.A, loop.entry @ loop.B1, block([[loop.Cx], [loop.Cu]]), weight]
     return site_average(loop.space, operators + [loop.jump] * (loop.jump is not None), cost)
 
 

@@ -1,6 +1,7 @@
 """Close subcontrollers around a plant, which may differ from the model that they were made for."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from .._systems.operators import (
     flatten,
     identity,
     is_zero,
+    part,
     read_operator,
     wrapped,
     zeros,
@@ -29,7 +31,7 @@ from .._systems.structured import StructuredSystem
 
 
 class Loop(NamedTuple):
-    """A closed loop with the state z, from a disturbance w to the model's ``(x, u) = C z``.
+    """A closed loop with the state z, from a disturbance w to the model's x and u.
 
     The plant's states enter z through `entry`, and w enters them through `B1`. Sampled
     subcontrollers on a continuous plant apply `jump` to z once a `period`. The operators are on
@@ -40,7 +42,8 @@ class Loop(NamedTuple):
     A: Operator
     entry: Operator
     B1: Operator
-    C: Operator
+    Cx: Operator
+    Cu: Operator
     dt: Timebase
     states: Signals
     inputs: Signals
@@ -69,7 +72,9 @@ def designed_loop(design: LocalizedDesign) -> Loop:
     (A, B, C, _), _ = design._loops
     plant, B1 = design._problem.plant, design._problem.B1
     signals = plant._states, plant._inputs, design._problem.disturbances
-    return Loop(plant._space, A, B, B1, C, plant.dt, *signals)
+    n = plant._states.size
+    Cx, Cu = (part(C, rows, slice(None)) for rows in (slice(n), slice(n, None)))
+    return Loop(plant._space, A, B, B1, Cx, Cu, plant.dt, *signals)
 
 
 def close_loop(realization: StructuredRealization, plant: Any, B1: Any) -> Loop:
@@ -88,10 +93,8 @@ def close_loop(realization: StructuredRealization, plant: Any, B1: Any) -> Loop:
     (n, m), k = B.shape, Ak.shape[0]
 
     if B1 is None and problem:
-        B1, disturbances = carry(problem.B1), problem.disturbances
+        B1, disturbances = carry(problem.B1), replace(problem.disturbances, space=states.space)
         B1 = B1 if B1.shape[0] == n else _selection(space, C).T @ B1
-        if isinstance(states.space, Lattice):
-            disturbances = Signals(states.space, disturbances.layout, "w")
     else:
         B1, disturbances = _read_disturbance(1 if B1 is None else B1, plant, space, states, C)
     signals = states, inputs, disturbances
@@ -100,19 +103,18 @@ def close_loop(realization: StructuredRealization, plant: Any, B1: Any) -> Loop:
     own = block([[A, zeros(space, n, k)]])
     if not (controller.dt and plant.dt == 0):
         dt = shared_timebase(plant.dt, controller.dt, "plant and the subcontrollers")
-        closed, outputs = block([[own + B @ command], [update]]), block([[read], [command]])
-        return Loop(space, closed, identity(space, n + k, n), B1, outputs, dt, *signals)
+        closed = block([[own + B @ command], [update]])
+        return Loop(space, closed, identity(space, n + k, n), B1, read, command, dt, *signals)
     if controller.dt is True:
         raise ValueError("plant is continuous, and dt=True gives no period; design with a number")
     # The input that is held between samples joins the state.
     flow = block([[own, B], [zeros(space, k + m, n + k), zeros(space, k + m, m)]])
     kept = block([[identity(space, n, n + k)], [update], [command]])
     jump = block([[kept, zeros(space, n + k + m, m)]])
-    outputs = block(
-        [[read, zeros(space, C.shape[0], m)], [zeros(space, m, n + k), identity(space, m)]]
-    )
+    Cx = block([[read, zeros(space, C.shape[0], m)]])
+    Cu = block([[zeros(space, m, n + k), identity(space, m)]])
     entry = identity(space, n + k + m, n)
-    return Loop(space, flow, entry, B1, outputs, 0, *signals, jump, controller.dt)
+    return Loop(space, flow, entry, B1, Cx, Cu, 0, *signals, jump, controller.dt)
 
 
 def _sites_only(count: int) -> Graph:

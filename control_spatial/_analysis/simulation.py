@@ -11,7 +11,7 @@ from .._numerics.sparsity import Sparse
 from .._numerics.stacks import Array
 from .._numerics.stepping import stepper
 from .._synthesis.design import LocalizedDesign
-from .._systems.operators import flatten
+from .._systems.operators import block, flatten
 from .._systems.signals import Signals
 from .loop import Loop, as_realization, close_loop, designed_loop
 from .response import SpatialResponse
@@ -91,15 +91,17 @@ def spatial_response(
     w = _noise(noise, seed, (len(times), loop.disturbances.count), 1.0 if loop.dt else step)
     if disturbance is not None:
         w += _read_flat(disturbance, "disturbance", loop.disturbances, len(times)).T
-    entry, B, C = (flatten(item, loop.space) for item in (loop.entry, loop.B1, loop.C))
-    start = _read_start(initial_state, loop, entry, C)
+    entry, B, Cx, Cu = (
+        flatten(item, loop.space) for item in (loop.entry, loop.B1, loop.Cx, loop.Cu)
+    )
+    start = _read_start(initial_state, loop, entry, Cx)
     if impulse is not None:
         place = _channel(loop, impulse, channel)
         if loop.dt:
             w[0, place] += 1 / float(loop.dt)
         else:
             start = start + B[:, [place]].toarray()[:, 0]
-    outputs = _run(loop, entry @ start, entry @ B, C, w, step)
+    outputs = _run(loop, entry @ start, entry @ B, block([[Cx], [Cu]]), w, step)
     return SpatialResponse._build(times, outputs.T, w.T, signals)
 
 
@@ -167,13 +169,13 @@ def _read_flat(value: Any, name: str, signals: Signals, columns: int) -> Array:
     return table
 
 
-def _read_start(value: Any, loop: Loop, entry: Sparse, C: Sparse) -> Array:
+def _read_start(value: Any, loop: Loop, entry: Sparse, Cx: Sparse) -> Array:
     size, measured = entry.shape[1], loop.states.count
     if value is None:
         return np.zeros(size)
     if size == measured or isinstance(value, Mapping):
         start = _read_flat(value, "initial_state", loop.states, 1)[:, 0]
-        return start if size == measured else (C[:measured] @ entry).T @ start
+        return start if size == measured else (Cx @ entry).T @ start
     start = real_array(value, "initial_state").ravel()
     require_shape((len(start), 1), (size, 1), "initial_state", "an entry for each state of plant")
     return start

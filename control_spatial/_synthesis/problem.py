@@ -56,9 +56,13 @@ class Problem:
     def discrete(self) -> bool:
         return self.plant._discrete
 
+    @property
+    def weights(self) -> Weights:
+        return Weights(self.Q, self.R, self.N)
+
     @cached_property
     def weight(self) -> Operator:
-        return Weights(self.Q, self.R, self.N).joined(self.space)
+        return self.weights.joined(self.space)
 
     @cached_property
     def disturbances(self) -> Signals:

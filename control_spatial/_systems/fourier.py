@@ -73,7 +73,7 @@ def site_average(space: Space, operators: Sequence[Operator], measure: Measure) 
             UserWarning,
             stacklevel=3,
         )
-    return total / (2 * np.pi) ** endless.sum()
+    return float(total / (2 * np.pi) ** endless.sum())
 
 
 def site_maximum(
