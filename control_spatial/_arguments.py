@@ -1,6 +1,7 @@
 """Turn what users pass into clean numbers and arrays, or say what is wrong with it."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeGuard
 
 import control as ct
 import numpy as np
@@ -15,7 +16,7 @@ Timebase = float | bool | None
 def real_array(value: Any, name: str) -> Array:
     """Return a new float array of any shape, with finite entries."""
     try:
-        if isinstance(value, str | bytes | dict | ct.InputOutputSystem) or value is None:
+        if isinstance(value, str | bytes | ct.InputOutputSystem | None) or is_table(value):
             raise TypeError
         array = np.array(value.toarray() if sparse.issparse(value) else value)
         if array.dtype.kind not in "biufc":
@@ -61,6 +62,11 @@ def sparse_matrix(value: Any, name: str, rows: int | None = None) -> Sparse:
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix
+
+
+def is_table(value: Any) -> TypeGuard[Mapping[Any, Any]]:
+    """Say whether this is a dict, other than the one behind SciPy's DOK format."""
+    return isinstance(value, Mapping) and not sparse.issparse(value)
 
 
 def is_scalar(value: Any) -> bool:

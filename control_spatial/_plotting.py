@@ -1,6 +1,5 @@
 """A picture of a network and of a design on it."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import control as ct
@@ -9,7 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from . import _drawing
-from ._arguments import band_pair, real_array, require_shape
+from ._arguments import band_pair, is_table, real_array, require_shape
 from ._numerics.stacks import Array
 from ._synthesis.design import LocalizedDesign
 from ._systems.graph import Graph
@@ -80,7 +79,7 @@ def network_plot(
 
 
 def _read_positions(pos: Any, graph: Graph) -> Array:
-    if isinstance(pos, Mapping):
+    if is_table(pos):
         nodes = graph.nodes or range(graph.count)
         if missing := [node for node in nodes if node not in pos]:
             raise ValueError(f"pos has no entry for {missing[0]!r}; give one for each node")

@@ -60,6 +60,10 @@ def random_stable(rng, outputs, inputs, dt, order=2):
     return ct.ss(A, rng.normal(size=(order, inputs)), rng.normal(size=(outputs, order)), 0, dt)
 
 
+def plus(system, direct):
+    return ct.ss(system.A, system.B, system.C, system.D + direct, system.dt)
+
+
 def random_network(rng, count, dt, directed=False, idle=0.25):
     """Coupled sites of order 1 or 2; a share `idle` of them has no input."""
     links = path_graph(count).toarray() + (rng.random((count, count)) < 0.6 / count)

@@ -1,7 +1,7 @@
 import control as ct
 import numpy as np
 import pytest
-from cases import FORCE, random_output, random_site, random_stable, seeds, timebases
+from cases import FORCE, plus, random_output, random_site, random_stable, seeds, timebases
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import assert_same_system, is_stable, response
@@ -64,7 +64,7 @@ def test_ordinary_plant_gives_lqr():
 @given(seeds, timebases, st.sampled_from([(3, 2), (2, 2), (1, 2)]))
 def test_inner_outer(seed, dt, shape):
     rng = np.random.default_rng(seed)
-    U = random_stable(rng, *shape, dt, 3) + rng.normal(size=shape)
+    U = plus(random_stable(rng, *shape, dt, 3), rng.normal(size=shape))
     inner, outer = cs.inner_outer(U)
     assert is_stable(inner) and is_stable(outer)
     assert_same_system(inner * outer, U, 1e-8)
@@ -78,7 +78,9 @@ def test_inner_outer(seed, dt, shape):
 def test_no_nearby_theta_is_better_with_a_dynamic_V(seed, dt):
     rng = np.random.default_rng(seed)
     H = random_stable(rng, 3, 3, dt) + bool(dt) * rng.normal(size=(3, 3))
-    U, V = (random_stable(rng, *shape, dt) + rng.normal(size=shape) for shape in ((3, 2), (2, 3)))
+    U, V = (
+        plus(random_stable(rng, *shape, dt), rng.normal(size=shape)) for shape in ((3, 2), (2, 3))
+    )
     theta, cost = cs.model_matching(H, U, V)
     step = 0.1 * random_stable(rng, 2, 2, dt)
     up, here, down = (ct.norm(H + U * (theta + k * step) * V, 2) ** 2 for k in (1, 0, -1))

@@ -128,7 +128,7 @@ def test_two_edge_sites_may_cancel_at_a_common_neighbour():
 
 
 def test_infeasible_sites_are_named():
-    with pytest.raises(cs.InfeasibleError, match="sites 1, 3, 5 of") as caught:
+    with pytest.raises(cs.InfeasibleError, match="sites 0, 2, 4, 6 of") as caught:
         cs.localized_lqr(chain(7, 2), 1, 1, band=1)
     wanted = np.isinf(finite_horizon_costs(chain(7, 2), 1, horizon=25))
     assert caught.value.sites == np.flatnonzero(wanted).tolist()

@@ -4,6 +4,7 @@ import pytest
 from cases import (
     path_graph,
     platoon_design,
+    plus,
     random_network,
     random_site,
     random_stable,
@@ -91,11 +92,11 @@ def test_any_stabilizing_controller_has_a_stable_theta(kind, seed, dt):
     n, m = plant.B.shape
     K = -ct.lqr(ct.ss(plant), np.diag(rng.uniform(0.5, 2, n)), np.eye(m))[0]
     extra = random_stable(rng, m, n, dt)
-    while not is_stable(loop := flat_loop(plant, extra + K)):
+    while not is_stable(loop := flat_loop(plant, plus(extra, K))):
         extra = 0.5 * extra
     theta = family.theta(loop[:n, :], loop[n:, :])
     assert is_stable(theta) and not theta.D.any()
-    assert_same_system(family.controller(theta), extra + K, 1e-6)
+    assert_same_system(family.controller(theta), plus(extra, K), 1e-6)
 
 
 @pytest.mark.parametrize("kind", KINDS)

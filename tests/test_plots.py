@@ -40,4 +40,4 @@ def test_plots_show_the_data():
     assert sorted(window.get_offsets()[:, 0]) == [0, 1, 2, 3]
 
     (image,) = cs.spatial_response(design, range(9), impulse=4).plot().lines[0, 0]
-    assert np.flatnonzero(image.get_array().any(axis=1)).tolist() == [2, 3, 4, 5, 6]
+    assert np.flatnonzero(image.get_array().any(axis=1)).tolist() == [3, 4, 5]

@@ -79,7 +79,7 @@ def test_banded_systems_stay_banded(seed, dt):
 def test_lost_structure_gives_a_plain_system_or_an_error():
     ring, flat = cs.BandedTF({1: LAG}, sites=3), ct.rss(2, 3, 3)
     assert type(ring + flat) is type(flat * ring) is type(ring + 1) is ct.StateSpace
-    assert type(ring * cs.laplacian()) is type(LAG * ring) is cs.BandedTF
+    assert type(ring * cs.laplacian()) is type(ring * LAG) is type(ct.ss(LAG) * ring) is cs.BandedTF
     with pytest.raises(ValueError, match="with_sites"):
         ring.with_sites(np.inf) + 1
 

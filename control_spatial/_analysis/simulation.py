@@ -1,11 +1,10 @@
 """Simulation of a design on sparse matrices."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from .._arguments import count, number, real_array, require_shape
+from .._arguments import count, is_table, number, real_array, require_shape
 from .._limits import RESPONSE_SIZE
 from .._numerics.sparsity import Sparse
 from .._numerics.stacks import Array
@@ -152,7 +151,7 @@ def _noise(intensity: Any, seed: Any, shape: tuple[int, int], step: float) -> Ar
 
 def _read_flat(value: Any, name: str, signals: Signals, columns: int) -> Array:
     """Read a site-major array, or a dict with the rows of some sites."""
-    parts = value.items() if isinstance(value, Mapping) else [(None, value)]
+    parts = value.items() if is_table(value) else [(None, value)]
     table = np.zeros((signals.count, columns))
     for site, given in parts:
         rows = (
@@ -173,7 +172,7 @@ def _read_start(value: Any, loop: Loop, entry: Sparse, Cx: Sparse) -> Array:
     size, measured = entry.shape[1], loop.states.count
     if value is None:
         return np.zeros(size)
-    if size == measured or isinstance(value, Mapping):
+    if size == measured or is_table(value):
         start = _read_flat(value, "initial_state", loop.states, 1)[:, 0]
         return start if size == measured else (Cx @ entry).T @ start
     start = real_array(value, "initial_state").ravel()

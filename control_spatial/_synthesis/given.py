@@ -7,7 +7,15 @@ import control as ct
 import numpy as np
 from scipy import sparse
 
-from .._arguments import Timebase, is_scalar, number, require_shape, shared_timebase, state_space
+from .._arguments import (
+    Timebase,
+    is_scalar,
+    is_table,
+    number,
+    require_shape,
+    shared_timebase,
+    state_space,
+)
 from .._numerics.norms import stable_realization
 from .._numerics.sparsity import scatter
 from .._numerics.stacks import Matrices
@@ -72,7 +80,11 @@ def read_stable(value: Any, name: str, shape: Shape, strictly_proper: bool = Tru
 
 def _on_lattice(value: Any, name: str, lattice: Lattice) -> tuple[Operators, Timebase]:
     if not isinstance(value, StructuredSystem):
-        table = value if isinstance(value, Mapping | Kernel) else {0: state_space(value, name)}
+        table = (
+            value
+            if (isinstance(value, Kernel) or is_table(value))
+            else {0: state_space(value, name)}
+        )
         value = BandedTF(table, sites=lattice.shape, dt=None)
     if value._space != lattice:
         raise ValueError(
@@ -83,7 +95,7 @@ def _on_lattice(value: Any, name: str, lattice: Lattice) -> tuple[Operators, Tim
 
 
 def _on_graph(value: Any, name: str, graph: Graph, shape: Shape) -> tuple[Operators, Timebase]:
-    if isinstance(value, Mapping):
+    if is_table(value):
         return _from_pairs(value, name, graph, shape)
     if isinstance(value, SpatiallyInvariantSystem):
         value = NetworkSystem(value)

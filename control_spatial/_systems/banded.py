@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from .. import _drawing
-from .._arguments import Timebase, integers, shared_timebase, state_space
+from .._arguments import Timebase, integers, is_table, shared_timebase, state_space
 from .._numerics.norms import squared_h2
 from .._numerics.polynomials import fraction
 from .._numerics.reduction import minimal
@@ -53,7 +53,7 @@ class BandedTF(SpatiallyInvariantSystem):
         if isinstance(kernel, Kernel):
             operators, dt = static(lattice, kernel), None
         else:
-            table = kernel if isinstance(kernel, Mapping) else {0: kernel}
+            table = kernel if is_table(kernel) else {0: kernel}
             operators, dt = _stack(table)
         for operator in operators:
             operator._on(lattice, "kernel")

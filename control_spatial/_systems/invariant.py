@@ -6,7 +6,7 @@ import control as ct
 import numpy as np
 
 from .._arguments import Timebase, state_space
-from .._limits import require_dense
+from .._limits import RESPONSE_SIZE, require_dense
 from .._numerics.stacks import Array, inverse, slices
 from .fourier import wavenumbers
 from .kernel import wavenumber_rows
@@ -112,13 +112,19 @@ class SpatiallyInvariantSystem(StructuredSystem):
     def poles(self) -> Array:
         """Return the poles of a finite system, found one wavenumber at a time."""
         self._space.require_finite("a list of all poles (see spatial_poles)")
+        if self.nstates > RESPONSE_SIZE // 10:
+            raise ValueError(
+                f"sys has {self.nstates:,} poles, too many to list; see spatial_poles, or take "
+                "fewer sites with .with_sites(N)"
+            )
         return self._poles_at(wavenumbers(self._space)).ravel()
 
     def horner(self, x: Any, warn_infinite: bool = True) -> Array:
         """Evaluate the flat transfer matrix, one wavenumber at a time."""
         lattice, (outputs, inputs) = self._space, self._operators.D.shape
         lattice.require_finite("the flat transfer matrix (see .symbol)")
-        require_dense(lattice.count * max(outputs, inputs), "evaluation", "use .symbol(s, k)")
+        remedy = "use .symbol(s, k), or take fewer sites with .with_sites(N)"
+        require_dense(lattice.count * max(outputs, inputs), "evaluation", remedy)
         points = np.atleast_1d(x).astype(complex)
         if points.ndim > 1:
             raise ValueError("x has several dimensions; pass a number or a 1-D array")

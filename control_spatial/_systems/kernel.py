@@ -8,7 +8,7 @@ import control as ct
 import numpy as np
 
 from .. import _drawing
-from .._arguments import dense_matrix, integers, is_scalar, number, real_array
+from .._arguments import dense_matrix, integers, is_scalar, is_table, number, real_array
 from .._limits import require_dense
 from .._numerics.sparsity import Sparse
 from .._numerics.stacks import Array, flip
@@ -251,7 +251,7 @@ def as_kernel(value: Any, name: str, rows: int | None = None) -> Kernel:
     """Read a kernel, a dict or a matrix; a vector with `rows` entries is a column."""
     if isinstance(value, Kernel):
         return value
-    if not isinstance(value, Mapping):
+    if not is_table(value):
         return pointwise(dense_matrix(value, name, rows))
     offsets = read_offsets(value, name)
     blocks = [dense_matrix(block, f"{name}[{key}]", rows) for key, block in value.items()]

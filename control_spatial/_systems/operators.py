@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._arguments import is_scalar, number, require_shape, sparse_matrix
+from .._arguments import is_scalar, is_table, number, require_shape, sparse_matrix
 from .._limits import require_dense
 from .._numerics import sparsity
 from .._numerics.sparsity import Sparse
@@ -135,7 +135,7 @@ def read_operator(
         operator = as_kernel(value, name, rows)
         operator._on(space, name)
         why += ", at one site (couple sites with a Kernel)"
-    elif isinstance(value, Kernel | dict):
+    elif isinstance(value, Kernel) or is_table(value):
         raise TypeError(f"{name} is a kernel, but the system is a network; pass a matrix")
     else:
         operator = sparse_matrix(value, name, rows)

@@ -1,14 +1,14 @@
 """Arithmetic that keeps the spatial structure where it can, and is python-control's elsewhere."""
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import control as ct
 import numpy as np
 from scipy import sparse
 
-from .._arguments import Timebase, number, shared_timebase, state_space
+from .._arguments import Timebase, is_table, number, shared_timebase, state_space
 from . import algebra
 from .graph import Graph
 from .kernel import Kernel, as_kernel
@@ -130,7 +130,7 @@ class StructuredSystem(LazyStateSpace):
                     "same sites with .with_sites(N), or flatten them with ct.ss(sys)"
                 )
             return other if other._space == space else None
-        if isinstance(other, Kernel | Mapping) and isinstance(space, Lattice):
+        if (isinstance(other, Kernel) or is_table(other)) and isinstance(space, Lattice):
             kernel = as_kernel(other, "the kernel")
             kernel._on(space, "the kernel")
             outputs, inputs = (Signals(space, size, "y") for size in kernel.shape)
