@@ -1,6 +1,5 @@
 import multiprocessing
 import pickle
-import threading
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -35,14 +34,14 @@ class Scripted:
 
 
 def test_threads_and_processes_give_the_serial_result():
-    serial, limits, threads = costs(), threadpool_info(), threading.active_count()
+    serial, limits = costs(), threadpool_info()
     np.testing.assert_array_equal(costs(workers=3), serial)
     np.testing.assert_array_equal(costs(workers=-1), serial)
-    assert threadpool_info() == limits and threading.active_count() == threads
     spawn = multiprocessing.get_context("spawn")
     for pool in (ThreadPoolExecutor(2), ProcessPoolExecutor(2, spawn)):
         with pool:
             np.testing.assert_array_equal(costs(executor=pool), serial)
+    assert threadpool_info() == limits
 
 
 def test_dask_cluster_gives_the_serial_result():

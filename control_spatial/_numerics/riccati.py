@@ -4,7 +4,7 @@ The plant is ``[A B]``, the weight is ``[[Q, N], [N', R]]`` and the gain acts as
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.linalg
@@ -32,12 +32,24 @@ _CACHE_ENTRIES = 2**14
 
 def solve_stack(plant: Array, weight: Array, discrete: bool) -> tuple[Array, Array, Array]:
     """Return P, K and which of them passed the check, for a stack of equations."""
+    P, K, passed = _solve_with(_double, plant, weight, discrete)
+    if discrete and not passed.all():
+        again = ~passed
+        P[again], K[again], passed[again] = _solve_with(
+            _double_ahead, plant[again], weight[again], True
+        )
+    return P, K, passed
+
+
+def _solve_with(
+    method: Callable[[Array, Array, bool, int], Array], plant: Array, weight: Array, discrete: bool
+) -> tuple[Array, Array, Array]:
     count, n, width = plant.shape
     P, K = np.empty((count, n, n)), np.empty((count, width - n, n))
     passed = np.empty(count, dtype=bool)
     with np.errstate(all="ignore"):
         for run in slices(count, n * n, _CACHE_ENTRIES):
-            P[run] = _double(plant[run], weight[run], discrete, _FAST_DOUBLINGS)
+            P[run] = method(plant[run], weight[run], discrete, _FAST_DOUBLINGS)
             K[run] = _gain(plant[run], weight[run], P[run], discrete)
             passed[run] = _check(plant[run], weight[run], P[run], K[run], discrete)
     return P, K, passed
@@ -55,8 +67,10 @@ def solve_carefully(plant: Array, weight: Array, discrete: bool) -> tuple[Array,
     return None
 
 
-def _double(plant: Array, weight: Array, discrete: bool, doublings: int) -> Array:
-    """Run the structure-preserving doubling algorithm."""
+def _double(
+    plant: Array, weight: Array, discrete: bool, doublings: int, known: Array | None = None
+) -> Array:
+    """Run the structure-preserving doubling algorithm; the result will be added to `known`."""
     n = plant.shape[-2]
     A, B = plant[..., :n], plant[..., n:]
     H, N, R_inverse = weight[..., :n, :n], weight[..., :n, n:], inverse(weight[..., n:, n:])
@@ -67,17 +81,33 @@ def _double(plant: Array, weight: Array, discrete: bool, doublings: int) -> Arra
     if not discrete:
         A, G, H = _cayley(A, G, H)
     for _ in range(doublings):
-        mixing = inverse(add_diagonal(G @ H, 1.0))
+        mixing = G @ H
+        diagonal(mixing)[...] += 1
+        mixing = inverse(mixing)
         forward = mixing @ A
         term = flip(A) @ (H @ forward)
-        H = H + term
-        G = G + A @ (mixing @ G) @ flip(A)
-        A = A @ forward
-        # Convergence is quadratic, so the next term would be below round-off.
-        pending = (diagonal(term) > 1e-8 * diagonal(H)).any(axis=-1) | (largest(A) > 1e-6)
-        if not pending.any():
-            break
+        H, following = H + term, A @ forward
+        total = H if known is None else H + known
+        if not _exceeds(term, total, 1e-4):
+            # Convergence is quadratic, so a last term needs few digits and no new inverse.
+            last = flip(following) @ (H @ mixing) @ following
+            if not _exceeds(last, total, 1e-9) and not (largest(following) > 1e-2).any():
+                return symmetrize(H + last)
+        G, A = G + A @ (mixing @ G) @ flip(A), following
     return symmetrize(H)
+
+
+def _double_ahead(plant: Array, weight: Array, discrete: bool, doublings: int) -> Array:
+    """Charge each state's cost one step early, which gives a free input the cost of its effect."""
+    n = plant.shape[-2]
+    Q = weight[..., :n, :n]
+    ahead = weight + flip(plant) @ Q @ plant
+    ahead[..., :n, :n] -= Q
+    return Q + _double(plant, ahead, discrete, doublings, Q)
+
+
+def _exceeds(term: Array, total: Array, share: float) -> bool:
+    return bool((np.abs(diagonal(term)) > share * np.abs(diagonal(total))).any())
 
 
 def _cayley(A: Array, G: Array, H: Array) -> tuple[Array, Array, Array]:
@@ -125,10 +155,20 @@ def _check(plant: Array, weight: Array, P: Array, K: Array, discrete: bool) -> A
     # A diagonal matrix above both the residual and the round-off in the data.
     slack = size * (np.abs(residual) @ (1 / size)[..., None])[..., 0]
     slack += 4 * EPS * (diagonal(weight)[..., :n] + np.abs(diagonal(running)))
+    # If the slack is a tiny part of the running cost, so is its total, and P proves stability.
+    if _all_definite(add_diagonal(_FAST_ACCURACY * running, -slack)) and _all_definite(P):
+        return np.ones(len(P), dtype=bool)
     error, stable = solve_lyapunov(
         closed, slack[..., None] * np.eye(n), discrete, squarings=_FAST_DOUBLINGS, tolerance=0.3
     )
     return stable & (diagonal(error) <= _FAST_ACCURACY * diagonal(P)).all(axis=-1)
+
+
+def _all_definite(stack: Array) -> bool:
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(stack)).all())
+    except np.linalg.LinAlgError:
+        return False
 
 
 def _first_gains(plant: Array, weight: Array, discrete: bool) -> Iterator[Array]:

@@ -178,7 +178,7 @@ def localized_lqr(
     B1 : Kernel, array_like or float, optional
         How the disturbance enters. The default is the identity.
     workers : int, optional
-        The number of threads that solve windows; -1 takes every core.
+        The number of processes that solve windows; -1 takes every core.
     executor : concurrent.futures.Executor, optional
         Solves the windows in place of `workers`. A Dask client serves too.
     progress : bool, optional

@@ -1,15 +1,15 @@
 """Solve stacks of windows here, on several cores, or on any executor."""
 
-import os
 import threading
 from collections import deque
-from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import cache
+from itertools import chain, islice
 from typing import Any
 
+import joblib
 from threadpoolctl import ThreadpoolController
 
 from .._arguments import count, is_scalar
@@ -32,7 +32,7 @@ class Runner:
         if executor is not None and not callable(getattr(executor, "submit", None)):
             raise TypeError("executor has no submit method; pass a concurrent.futures executor")
         if is_scalar(workers) and workers == -1:
-            workers = os.cpu_count()
+            workers = joblib.cpu_count()
         return cls(1 if workers is None else count(workers, "workers", 1), executor, bool(progress))
 
     def solve(self, tasks: Iterable[Problems], total: int) -> list[Solutions]:
@@ -40,30 +40,39 @@ class Runner:
         results = []
         with ExitStack() as stack:
             bar = stack.enter_context(_progress_bar(total)) if self.progress else None
-            executor, queue = self.executor, _QUEUE
-            if self.workers > 1:
-                stack.enter_context(_one_blas_thread())
-                executor = stack.enter_context(ThreadPoolExecutor(self.workers))
-                queue = 2 * self.workers
-            pending: deque[Any] = deque()
-            stack.callback(lambda: [future.cancel() for future in pending])
-            solved = _submit(executor, tasks, pending, queue) if executor else map(solve, tasks)
-            for solutions in solved:
+            for solutions in stack.enter_context(closing(self._map(iter(tasks)))):
                 results.append(solutions)
                 if bar is not None:
                     bar.update(len(solutions.verdict))
         return results
 
+    def _map(self, tasks: Iterator[Problems]) -> Generator[Solutions, None, None]:
+        first = list(islice(tasks, 2))
+        tasks = chain(first, tasks)
+        if self.executor is not None:
+            yield from _submit(self.executor, tasks)
+        elif self.workers > 1 and len(first) > 1:
+            # Processes, as threads queue for a lock in OpenBLAS on matrices this small.
+            pool = joblib.Parallel(
+                self.workers, return_as="generator", batch_size=1, max_nbytes=None
+            )
+            yield from pool(map(joblib.delayed(_solve_on_one_thread), tasks))
+        else:
+            yield from map(solve, tasks)
 
-def _submit(
-    executor: Any, tasks: Iterable[Problems], pending: deque[Any], queue: int
-) -> Iterator[Solutions]:
-    for problems in tasks:
-        pending.append(executor.submit(_solve_on_one_thread, problems))
-        if len(pending) >= queue:
+
+def _submit(executor: Any, tasks: Iterable[Problems]) -> Iterator[Solutions]:
+    pending: deque[Any] = deque()
+    try:
+        for problems in tasks:
+            pending.append(executor.submit(_solve_on_one_thread, problems))
+            if len(pending) >= _QUEUE:
+                yield pending.popleft().result()
+        while pending:
             yield pending.popleft().result()
-    while pending:
-        yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
 
 
 def _solve_on_one_thread(problems: Problems) -> Solutions:

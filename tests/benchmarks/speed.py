@@ -16,6 +16,7 @@ import numpy as np
 import scipy.linalg
 import workloads
 from baselines import fir_cost, reduced_window, ring_window, uncoupled_window
+from threadpoolctl import threadpool_limits
 
 import control_spatial as cs
 
@@ -45,7 +46,11 @@ def report(name, ours, theirs, *, faster=None, slower=None, unit="s"):
 
 def riccati_costs(windows):
     solve = scipy.linalg.solve_continuous_are
-    return np.array([np.trace(E.T @ solve(A, B, Q, R, s=N) @ E) for A, B, Q, R, N, E in windows])
+    # SciPy solves these windows fastest on one thread.
+    with threadpool_limits(1):
+        return np.array(
+            [np.trace(E.T @ solve(A, B, Q, R, s=N) @ E) for A, B, Q, R, N, E in windows]
+        )
 
 
 def agree(ours, theirs, tolerance=1e-8):
@@ -127,7 +132,7 @@ def chain():
     windows = [uncoupled_window(A, B, Q, site, 3) for site in sample]
     theirs, wanted = timed(lambda: riccati_costs(windows))
     agree(costs[sample], wanted)
-    print(f"{'the same with workers=2':44}{in_new_process(100_000, 2)[0]:10.4g} s")
+    print(f"{'the same with workers=2':44}{run_chain(100_000, workers=2)[0]:10.4g} s")
     return all(
         [
             report("mixed chain, 100,000 sites / SciPy", seconds, theirs * 100, faster=10),
