@@ -69,7 +69,7 @@ __all__ = [
     "structured_realization",
 ]
 
-# Pickles and tracebacks then name a class by its public path, which stays put.
+# Pickles and tracebacks then name each of these by its public path, which stays put.
 for _name in __all__:
-    if isinstance(globals()[_name], type):
+    if callable(globals()[_name]):
         globals()[_name].__module__ = __name__

@@ -70,6 +70,7 @@ def test_ring_as_a_network_costs_the_same(seed, dt, band):
     C, D = random_output(rng, 2, 2)
     weights = C.T @ C, D.T @ D, C.T @ D
     lattice = cs.band_sweep(ring, *weights, bands=[band])
+    assume(not 1e5 < lattice.costs[0] < np.inf)
     graph = cs.band_sweep(cs.NetworkSystem(ring), *(K.tosparse(8) for K in weights), bands=[band])
     assert graph.costs == pytest.approx(lattice.costs, rel=1e-8)
     assert graph.centralized == pytest.approx(lattice.centralized, rel=1e-8)

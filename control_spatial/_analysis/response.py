@@ -8,7 +8,7 @@ import numpy as np
 from .. import _drawing
 from .._arguments import count
 from .._numerics.stacks import Array
-from .._systems.signals import Signals
+from .._systems.signals import Signals, restore_signals, store_signals
 
 __all__ = ["SpatialResponse"]
 
@@ -31,6 +31,8 @@ class SpatialResponse(ct.TimeResponseData):
     >>> plot = response.plot()
     """
 
+    _signals: dict[str, Signals]
+
     def __init__(self) -> None:
         raise TypeError("a SpatialResponse comes from spatial_response")
 
@@ -47,6 +49,14 @@ class SpatialResponse(ct.TimeResponseData):
         response.t, response.y, response.x, response.u = time, outputs, outputs[:n], disturbance
         response._signals = signals
         return response
+
+    def __getstate__(self) -> dict[str, Any]:
+        signals = store_signals([self._signals[kind] for kind in "xuw"])
+        return {**vars(self), "format": 1, "_signals": signals}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({name: value for name, value in state.items() if name != "format"})
+        self._signals = dict(zip("xuw", restore_signals(state["_signals"]), strict=True))
 
     def site(self, site: Any) -> ct.TimeResponseData:
         """Return the response of one site, given by index, coordinates or node name."""

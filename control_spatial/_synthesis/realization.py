@@ -1,8 +1,8 @@
 """From a design, or from any pair of closed loops, to subcontrollers."""
 
+from functools import partial
 from typing import Any
 
-import control as ct
 import numpy as np
 from scipy import sparse
 
@@ -55,19 +55,24 @@ def structured_realization(
     True
     """
     p = positive(p, "p")
+    given: list[Any]
     if isinstance(design, LocalizedDesign):
         if phi_u is not None:
             raise TypeError("phi_u was given beside a design; pass the design alone, and p by name")
-        return design._realization(p)
-    if phi_u is None or not isinstance(design, ct.LTI):
+        given, realization = [design], design._realization(p)
+    elif phi_u is None:
         raise TypeError("design is no LocalizedDesign; pass one, or both closed loops phi_x, phi_u")
-    return StructuredRealization._build(_read_loops(design, phi_u), p, None)
+    else:
+        loops = (
+            as_structured(design, "phi_x")._snapshot(),
+            as_structured(phi_u, "phi_u")._snapshot(),
+        )
+        given, realization = [*loops], StructuredRealization._build(_read_loops(*loops), p, None)
+    realization._recipe = partial(structured_realization, *given, p=p)
+    return realization
 
 
-def _read_loops(phi_x: Any, phi_u: Any) -> Loops:
-    if not isinstance(phi_u, ct.LTI):
-        raise TypeError(f"phi_u is a {type(phi_u).__name__}; pass a system, as phi_x is")
-    phi_x, phi_u = as_structured(phi_x, "phi_x"), as_structured(phi_u, "phi_u")
+def _read_loops(phi_x: StructuredSystem, phi_u: StructuredSystem) -> Loops:
     dt = shared_timebase(phi_x.dt, phi_u.dt, "phi_x and phi_u")
     states, inputs = _labels(phi_x, "x"), _labels(phi_u, "u")
     first = read_stable(phi_x, "phi_x", Shape(states, states, dt))

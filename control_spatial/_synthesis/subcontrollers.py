@@ -4,8 +4,9 @@ The controller is ``v = x + (I - (s + p) phi_x) v``, ``u = (s + p) phi_u v``, wi
 ``s + p`` in discrete time. Each site realizes its own row of both, and v is the only message.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 import control as ct
@@ -70,6 +71,9 @@ class StructuredRealization(Sequence[ct.StateSpace]):
     (['x4[0]', 'msg5[0]', 'msg3[0]'], ['u4[0]', 'msg4[0]'])
     """
 
+    # The public call that gives these subcontrollers again. A pickle stores it.
+    _recipe: Callable[[], "StructuredRealization"]
+
     def __init__(self) -> None:
         raise TypeError("a StructuredRealization comes from structured_realization(design)")
 
@@ -108,7 +112,12 @@ class StructuredRealization(Sequence[ct.StateSpace]):
             raise ValueError(
                 "the subcontrollers are already in discrete time; use them as they are"
             )
-        return self._build(self._loops, self._p, self._problem, positive(Ts, "Ts"))
+        sampled = self._build(self._loops, self._p, self._problem, positive(Ts, "Ts"))
+        sampled._recipe = partial(methodcaller("sample", sampled._period), self)
+        return sampled
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._recipe, ()
 
     def __len__(self) -> int:
         self._space.require_finite("a list of all subcontrollers")

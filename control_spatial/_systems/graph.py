@@ -60,6 +60,10 @@ class Graph:
         return sparse.csr_array(self.hears.T)
 
     @cached_property
+    def stored(self) -> dict[str, Any]:
+        return {"hears": self.hears, "nodes": self.nodes}
+
+    @cached_property
     def _node_sites(self) -> dict[Hashable, int]:
         return {node: site for site, node in enumerate(self.nodes or ())}
 

@@ -8,10 +8,9 @@ import control as ct
 from .._arguments import Timebase, shared_timebase, timebase
 from .._limits import require_dense
 from .._numerics.stacks import Array
-from .graph import Graph
 from .lattice import Lattice
 from .operators import Operators, flatten, wrapped
-from .signals import Signals, Space
+from .signals import Signals, Space, restore_signals, store_signals
 
 KINDS = ("state", "input", "output")
 _Self = TypeVar("_Self", bound="LazyStateSpace")
@@ -164,20 +163,16 @@ class LazyStateSpace(ct.StateSpace):
         return f"<code>{html.escape(repr(self))}</code>"
 
     def __getstate__(self) -> dict[str, Any]:
-        space = self._space
         return {
             "format": 1,
-            "space": space.shape if isinstance(space, Lattice) else (space.hears, space.nodes),
             "operators": tuple(self._operators),
-            "signals": [(s.layout, s.prefix, s.names) for s in self._all_signals],
+            "signals": store_signals(self._all_signals),
             "dt": self.dt,
             "name": self.name,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        on_lattice = isinstance(state["space"][0], int | float)
-        space = Lattice(state["space"]) if on_lattice else Graph(*state["space"])
-        states, inputs, outputs = (Signals(space, *stored) for stored in state["signals"])
+        states, inputs, outputs = restore_signals(state["signals"])
         operators = Operators(*state["operators"])
         self._setup(operators, (states, inputs, outputs), state["dt"], {"name": state["name"]})
 

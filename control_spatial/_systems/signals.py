@@ -1,5 +1,6 @@
 """The states, inputs or outputs of a system: where they live, and their labels on demand."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -104,6 +105,17 @@ class Signals:
                 f"of the whole system, or pass {name[:-1]}_prefix"
             )
         return replace(signals, names=names)
+
+
+def store_signals(group: Sequence[Signals]) -> list[tuple[Any, ...]]:
+    """Return signals as plain data, so that a pickle names no private class."""
+    spaces = [s.space.shape if isinstance(s.space, Lattice) else s.space.stored for s in group]
+    return [(space, s.layout, s.prefix, s.names) for space, s in zip(spaces, group, strict=True)]
+
+
+def restore_signals(stored: list[tuple[Any, ...]]) -> list[Signals]:
+    spaces = {id(s): Graph(**s) if isinstance(s, dict) else Lattice(s) for s, *_ in stored}
+    return [Signals(spaces[id(space)], *rest) for space, *rest in stored]
 
 
 def site_tag(site: Site) -> str:
