@@ -43,3 +43,8 @@ def test_example(script, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out
+
+
+def test_reference_lists_every_public_name():
+    listed = set(re.findall(r"\w+", (ROOT / "docs/reference.rst").read_text(encoding="utf-8")))
+    assert {item.__name__ for item in PUBLIC} <= listed

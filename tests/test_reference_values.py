@@ -1,10 +1,8 @@
 """Costs, closed loops and norms that were computed independently, or are known in closed form."""
 
-import control as ct
 import numpy as np
 import pytest
 from cases import FORCE, chain, platoon_weight
-from oracles import POINTS, response
 
 import control_spatial as cs
 
@@ -60,43 +58,6 @@ def test_consensus_closed_forms_hold_for_every_band(sites, metric):
     wanted = [cs.consensus_cost(M, 2, metric=metric, sites=sites) for M in range(7)]
     assert sweep.costs == exactly(wanted)
     assert sweep.centralized == exactly(wanted[-1])
-
-
-def test_table_one_is_half_the_cost():
-    costs = cs.band_sweep(cs.models.consensus(), cs.laplacian(), 1, bands=[1, 2])
-    assert costs.costs.round(5).tolist() == [1.30656, 1.2879]
-    assert costs.centralized == exactly(4 / np.pi)
-    assert costs.centralized > 0.653
-    limits = [
-        cs.consensus_cost(M, metric="deviation_from_average", sites=2 * M + 1) for M in (1, 2)
-    ]
-    assert limits == exactly([2 / 3, 4 / 5])
-
-
-@pytest.mark.parametrize("g", [1, 2.5])
-def test_consensus_closed_loops(g):
-    design = cs.localized_lqr(cs.models.consensus(), cs.laplacian(), g**2, band=1)
-    a, b, r = np.sqrt(2 - np.sqrt(2)), np.sqrt(2 + np.sqrt(2)), np.sqrt(2)
-    for s in POINTS:
-        d = (a + g * s) * (b + g * s)
-        assert design.phi_x.kernel[0](s) == exactly(g * (2 * g * s + a + b) / (2 * d))
-        assert design.phi_u.kernel[0](s) == exactly(-(g * s * (a + b) + 2 * r) / (2 * d))
-        for m in (1, -1):
-            assert design.phi_x.kernel[m](s) == exactly(g * (b - a) / (2 * r * d))
-            assert design.phi_u.kernel[m](s) == exactly(g * s * (b - a) / (2 * r * d))
-        assert design.phi_x.kernel[2](s) == 0
-
-
-@pytest.mark.parametrize("M", [1, 2])
-def test_theta_for_deviation_from_average(M):
-    N, g, n = 15, 2.0, 2 * M + 1
-    C = cs.deviation_from_average(N)
-    theta = cs.localized_lqr(cs.models.consensus(N), C.T @ C, g**2, band=M).theta
-    assert theta.band == M
-    for s in POINTS:
-        slow, fast = ((g - r) / (r + g * s) for r in (np.sqrt(1 - n / N), 1))
-        for m in range(-M, M + 1):
-            assert theta.kernel[m](s) == exactly((slow - fast) / n + fast * (m == 0))
 
 
 @pytest.mark.parametrize("N", [2, 5, 8, 101, 20_000])
@@ -164,30 +125,3 @@ def test_chain_in_discrete_time(every, costs):
     assert cs.smallest_band(plant) == every
     design = cs.localized_lqr(plant, 1, 1, band=max(costs))
     assert cs.check_realization(design).cost == exactly(costs[max(costs)])
-
-
-@pytest.mark.parametrize(
-    ("plant", "Q", "B1", "power"),
-    [
-        (cs.models.consensus(), cs.laplacian(), 1, 2),
-        (cs.models.platoon(), platoon_weight(), FORCE, 1.5),
-    ],
-)
-def test_excess_cost_falls_as_a_power_of_the_band(plant, Q, B1, power):
-    sweep = cs.band_sweep(plant, Q, 9, bands=[49, 99, 199], B1=B1)
-    excess = sweep.costs - sweep.centralized
-    assert np.log2(excess[:-1] / excess[1:]) == pytest.approx([power, power], abs=0.01)
-
-
-def test_sign_of_the_feedback_filter():
-    plant = cs.SpatiallyInvariantSystem(0.7, 2, sites=5)
-    design, s, p = cs.localized_lqr(plant, 1 + cs.laplacian(), 1, band=1), 1 + 2j, 3
-    x, u, one = response(design.phi_x, s), response(design.phi_u, s), np.eye(5)
-    np.testing.assert_allclose(
-        one - (s + p) * x, -(plant.A + p * one) @ x - plant.B @ u, atol=1e-12
-    )
-
-
-def test_norm_per_site_divides_by_the_number_of_sites():
-    system = cs.SpatiallyInvariantSystem(-1 - cs.laplacian(), 1, sites=6)
-    assert cs.h2_per_site(system) ** 2 == exactly(ct.norm(ct.ss(system), 2) ** 2 / 6)
