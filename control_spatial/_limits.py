@@ -2,8 +2,8 @@
 
 # States, inputs or outputs of a dense flat system. One square matrix of this size is 800 MB.
 FLAT_SIZE = 10_000
-# Signal labels that are written out as one list.
-LABELS = 5_000_000
+# Labels, poles or blocks of a kernel that are written out as one list.
+LIST_SIZE = 10_000_000
 # States or inputs of one window, and of the stacked windows of sites that B1 ties together.
 WINDOW_SIZE = 3_000
 # Numbers held by one simulated response: 8 GB.

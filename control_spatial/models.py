@@ -163,7 +163,7 @@ def swing(
         _arguments.real_array(v, k).size
         for k, v in (("inertias", inertias), ("dampings", dampings))
     ]
-    count = max(sizes) if max(sizes) > 1 else int(ends.max(initial=0)) + 1
+    count = max(sizes) if max(sizes) > 1 else min(int(ends.max(initial=0)), ends.size) + 1
     _require_buses(ends, "lines", count, listed=max(sizes) > 1)
     inertia, damping = (
         _per_site(inertias, "inertias", count),

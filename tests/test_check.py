@@ -45,7 +45,7 @@ def test_perturbed_plant(form, gain):
 
 def test_loops_without_a_design_take_their_weights_from_the_call():
     design, plant = platoon_design(9, 2), cs.models.platoon(9)
-    cars = cs.structured_realization(design.phi_x, design.phi_u)
+    cars = cs.structured_realization(phi_x=design.phi_x, phi_u=design.phi_u)
     assert cs.check_realization(cars, plant).cost is None
     report = cs.check_realization(cars, plant, platoon_weight(), 9, B1=FORCE)
     assert report.cost == pytest.approx(design.cost, rel=1e-9)

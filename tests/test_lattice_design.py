@@ -168,3 +168,10 @@ def test_design_for_a_covered_ring_refuses_another_ring():
     design = cs.localized_lqr(cs.models.consensus(4), cs.laplacian() + 1, 1, band=2)
     with pytest.raises(ValueError, match="built for a ring of 4"):
         design.controller.with_sites(9)
+
+
+def test_kernel_entries_of_a_wide_band_are_accurate_and_have_no_spurious_zeros():
+    phi_x = platoon_design(21, 9).phi_x
+    entry = phi_x.kernel[3]
+    assert np.abs(entry[1, 0].zeros()).max() < 100
+    assert_same_system(entry, ct.ss(phi_x)[6:8, 0:2])

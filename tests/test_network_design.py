@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from oracles import assert_same_system, finite_horizon_costs, flat_loop, hops, total_cost, wire
 
 import control_spatial as cs
+from control_spatial._synthesis import network_windows
 
 bands = st.sampled_from([1, 2, (1, 2), (2, 1)])
 
@@ -218,3 +219,27 @@ def test_closed_loop_of_a_large_network_stays_sparse():
     design = cs.localized_lqr(plant, cs.laplacian().tosparse(3000), 1, band=2)
     assert design.closed_loop.operators.C.nnz < 60 * 3000
     assert cs.h2_per_site(design.closed_loop) ** 2 == pytest.approx(design.cost, rel=1e-10)
+
+
+@pytest.mark.parametrize(("dt", "idle"), [(0, 0), (True, 0.2)])
+def test_a_shared_window_gives_what_separate_ones_do(dt, idle, monkeypatch):
+    plant = random_network(np.random.default_rng(1), 6, dt, idle=idle)
+    designs = []
+    for size in (1, 1000):
+        monkeypatch.setattr(network_windows, "_LARGE_WINDOW", size)
+        monkeypatch.setattr(network_windows, "_CROWD", 1)
+        designs.append(cs.localized_lqr(plant, 1, 1, band=3))
+    assert designs[0].site_costs == pytest.approx(designs[1].site_costs, rel=1e-9)
+    assert_same_system(designs[0].controller, designs[1].controller)
+
+
+def test_a_shared_window_that_fails_still_names_the_right_sites():
+    sites = [ct.ss(1, float(site != 7), 1, 0) for site in range(50)]
+    assert outcome(cs.network(sites, np.ones((50, 50))), 1, 1, 1) == {7}
+
+
+def test_covered_network_has_an_infimum_and_no_optimum():
+    plant, Q = cs.NetworkSystem(cs.models.consensus(45)), cs.laplacian().tosparse(45)
+    with pytest.raises(cs.NoOptimumError) as caught:
+        cs.localized_lqr(plant, Q, 1, band=22)
+    assert caught.value.infimum == pytest.approx(cs.consensus_cost(22, sites=45), rel=1e-10)

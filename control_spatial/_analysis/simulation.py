@@ -144,7 +144,11 @@ def _noise(intensity: Any, seed: Any, shape: tuple[int, int], step: float) -> Ar
         raise ValueError("noise is negative; pass an intensity of zero or more")
     if level == 0:
         return np.zeros(shape)
-    samples = np.random.default_rng(seed).standard_normal(shape)
+    try:
+        generator = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(f"seed is {seed!r}; pass a nonnegative integer or a Generator") from None
+    samples = generator.standard_normal(shape)
     samples *= np.sqrt(level / step)
     return samples
 

@@ -93,7 +93,9 @@ class Solutions:
         return cls(np.full(count, Verdict.INACCURATE), value, excess, part, position)
 
     def record(self, members: Array, value: Array, response: Response) -> None:
-        self.verdict[members], self.value[members] = Verdict.SOLVED, value
+        finite = np.isfinite(value).all(axis=(-2, -1))
+        self.verdict[members] = np.where(finite, Verdict.SOLVED, Verdict.INACCURATE)
+        self.value[members] = np.nan_to_num(value, posinf=0, neginf=0)
         self._part[members] = len(self._responses)
         self._position[members] = np.arange(len(members))
         self._responses.append(response)
@@ -101,6 +103,20 @@ class Solutions:
     def take(self, members: Array) -> "Solutions":
         names = ("verdict", "value", "excess", "_part", "_position")
         return replace(self, **{name: getattr(self, name)[members] for name in names})
+
+    def split(self, count: int) -> "Solutions":
+        """Turn one solved problem into `count`, each with an equal run of its starts."""
+        dynamics, entry, states, inputs = self.motion(0)
+        everyone, starts = np.arange(count), entry.shape[1] // count
+        value, excess = (
+            table.reshape(count, starts, count, starts)[everyone, :, everyone]
+            for table in (self.value, self.excess)
+        )
+        shared = [np.broadcast_to(M, (count, *M.shape)) for M in (dynamics, states, inputs)]
+        entries = entry.reshape(len(entry), count, starts).swapaxes(0, 1)
+        parts = Solutions.blank(count, starts)
+        parts.record(everyone, value, Response(shared[0], entries, shared[1], shared[2]))
+        return replace(parts, excess=excess)
 
     def motion(self, member: int) -> tuple[Array, Array, Array, Array]:
         """Return the four matrices of one solved problem's `Response`."""
@@ -125,7 +141,8 @@ def solve(problems: Problems, *, fast: bool = True) -> Solutions:
     if fast:
         (_solve_confined if problems.leak.any() else _solve_unconfined)(problems, solutions)
     for member in np.flatnonzero(solutions.verdict == Verdict.INACCURATE):
-        _solve_carefully(problems, np.array([member]), solutions)
+        with np.errstate(over="ignore"):
+            _solve_carefully(problems, np.array([member]), solutions)
     return solutions.take(original) if len(distinct) < len(original) else solutions
 
 

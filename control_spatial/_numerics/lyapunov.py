@@ -35,8 +35,24 @@ def solve_lyapunov(
     return X, stable
 
 
+def powers_vanish(A: Array, discrete: bool, squarings: int) -> Array:
+    """Run the stability proof of `solve_lyapunov` alone."""
+    with np.errstate(all="ignore"):
+        power = A if discrete else add_diagonal(_scaled_resolvent(A)[0], 1.0)
+        for _ in range(squarings):
+            power = power @ power
+            size = largest(power) * A.shape[-1]
+            if ((size <= 0.3) | ~np.isfinite(size)).all():
+                break
+    return size <= 0.3
+
+
 def _cayley(A: Array, Q: Array) -> tuple[Array, Array]:
+    scaled, resolvent = _scaled_resolvent(A)
+    return add_diagonal(scaled, 1.0), flip(scaled) @ Q @ resolvent
+
+
+def _scaled_resolvent(A: Array) -> tuple[Array, Array]:
     shift = mean_modulus(A)[..., None]
     resolvent = inverse(add_diagonal(A, -shift))
-    scaled = 2 * shift[..., None] * resolvent
-    return add_diagonal(scaled, 1.0), flip(scaled) @ Q @ resolvent
+    return 2 * shift[..., None] * resolvent, resolvent

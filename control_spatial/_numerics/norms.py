@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 import slycot
 
-from .lyapunov import solve_lyapunov
+from .lyapunov import powers_vanish, solve_lyapunov
 from .stacks import Array, Matrices, flip, largest
 from .subspaces import RANK_TOLERANCE, Mode, reachable, sorted_schur
 from .units import natural_units, restore_plant
@@ -15,9 +15,7 @@ _TRUSTED_SQUARINGS = 22
 
 def clearly_stable(A: Array, discrete: bool) -> Array:
     """Say which matrices of a stack are stable by a wide margin."""
-    return solve_lyapunov(
-        A, np.zeros_like(A), discrete, squarings=_TRUSTED_SQUARINGS, tolerance=0.3
-    )[1]
+    return powers_vanish(A, discrete, _TRUSTED_SQUARINGS)
 
 
 def all_stable(A: Array, discrete: bool) -> bool:

@@ -5,6 +5,7 @@ import numpy as np
 from .stacks import Array, Matrices, largest, snap
 
 _NOISE = 1e-13
+_NEGLIGIBLE = 1e-10
 
 
 def fraction(system: Matrices) -> tuple[Array, Array]:
@@ -19,7 +20,13 @@ def fraction(system: Matrices) -> tuple[Array, Array]:
     gain = size / float(largest(B @ C))
     shifted, shifted_noise = _characteristic(A - gain * B @ C, size)
     numerator = (shifted - denominator) / gain + direct * denominator
-    return snap(numerator, (noise + shifted_noise) / gain + abs(direct) * noise), denominator
+    numerator = snap(numerator, (noise + shifted_noise) / gain + abs(direct) * noise)
+    # A leading term that is negligible even at the fastest pole would be a spurious zero.
+    fastest = np.abs(np.linalg.eigvals(A)).max()
+    terms = np.abs(numerator) * fastest ** np.arange(len(A), -1.0, -1)
+    if direct == 0 and terms.any() and denominator[1:].any():
+        numerator[: np.argmax(terms > _NEGLIGIBLE * terms.max())] = 0
+    return numerator, denominator
 
 
 def _characteristic(A: Array, size: float) -> tuple[Array, Array]:

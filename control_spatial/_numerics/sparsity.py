@@ -46,7 +46,9 @@ def active_states(A: Sparse, driven: Array, observed: Array) -> Array:
 
 def cut(matrix: Sparse, rows: Array, columns: Array) -> Array:
     """Cut ``matrix[rows[k]][:, columns[k]]`` for every k; each ``columns[k]`` is increasing."""
-    return _cut(matrix, rows, columns)[0]
+    stored = (matrix.indptr[rows + 1] - matrix.indptr[rows]).sum()
+    runs = slices(len(rows), int(stored) // len(rows), 2**21)
+    return np.concatenate([_cut(matrix, rows[run], columns[run])[0] for run in runs])
 
 
 def cut_with_rest(matrix: Sparse, rows: Array, columns: Array) -> tuple[Array, Array]:

@@ -1,7 +1,8 @@
 """Design on a network, where windows are cut out of sparse matrices in batches."""
 
+from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -24,6 +25,8 @@ from .ties import Directions, require_small_tie, stack_copies, tied_response
 
 _SITES_AT_ONCE = 2**15
 _TASK_ENTRIES = 2**19
+# A window with this many states, shared by more than so many sites, is worth a task of its own.
+_LARGE_WINDOW, _CROWD = 40, 4
 
 
 class NetworkWindows:
@@ -60,9 +63,29 @@ class NetworkWindows:
         return Problems(flip(plant).copy(), flip(leak), weight, start, self.problem.discrete)
 
     def solve(self, sites: Array, runner: Runner) -> list[tuple[Array, Solutions]]:
+        """Return batches of sites, each with the solutions of its windows."""
+        crowds, results = list(self._crowds(sites)), []
+        together = runner.solve(map(self._pose_once, crowds), len(crowds)) if crowds else []
+        for crowd, solutions in zip(crowds, together, strict=True):
+            if not solutions.verdict.any():
+                results.append((crowd, solutions.split(len(crowd))))
+        if results:
+            sites = np.setdiff1d(sites, np.concatenate([crowd for crowd, _ in results]))
         batches = list(self.batches(sites))
         solved = runner.solve(map(self.pose, batches), sum(map(len, batches)))
-        return list(zip(batches, solved, strict=True))
+        return results + list(zip(batches, solved, strict=True))
+
+    def _crowds(self, sites: Array) -> Iterator[Array]:
+        """Yield sites of one order that share a large window, as when the band covers them all."""
+        own, sharing = np.diff(self._own.indptr), defaultdict(list)
+        for site in sites[(self.state_counts[sites] >= _LARGE_WINDOW) & (own[sites] > 0)]:
+            sharing[self.at(site).tobytes(), own[site]].append(site)
+        return (np.array(crowd) for crowd in sharing.values() if len(crowd) > _CROWD)
+
+    def _pose_once(self, crowd: Array) -> Problems:
+        states = self.at(crowd[0])[: self.state_counts[crowd[0]]]
+        start = states[None, :, None] == row_lists(self._own, crowd).ravel()
+        return replace(self.pose(crowd[:1]), start=start.astype(float))
 
     def at(self, site: int) -> Array:
         return self.members.indices[self.members.indptr[site] : self.members.indptr[site + 1]]

@@ -22,7 +22,7 @@ __all__ = ["structured_realization"]
 
 
 def structured_realization(
-    design: Any, phi_u: Any = None, *, p: float = 1
+    design: Any = None, phi_u: Any = None, *, p: float = 1, phi_x: Any = None
 ) -> StructuredRealization:
     """Realize a controller as one subcontroller for each site.
 
@@ -41,6 +41,8 @@ def structured_realization(
     p : float, optional
         A positive rate, best near the loop's bandwidth. It changes the states and not the
         transfer function. In discrete time z stands for ``s + p``.
+    phi_x : optional
+        The first argument by its other name.
 
     Returns
     -------
@@ -55,6 +57,9 @@ def structured_realization(
     True
     """
     p = positive(p, "p")
+    if design is not None and phi_x is not None:
+        raise TypeError("design and phi_x were both given; pass a design, or phi_x and phi_u")
+    design = phi_x if design is None else design
     given: list[Any]
     if isinstance(design, LocalizedDesign):
         if phi_u is not None:

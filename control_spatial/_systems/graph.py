@@ -48,7 +48,9 @@ class Graph:
     @classmethod
     def from_links(cls, listeners: Array, speakers: Array, count: int) -> "Graph":
         apart = listeners != speakers
-        entries = np.ones(apart.sum(), dtype=bool), (listeners[apart], speakers[apart])
+        # The graph routines of older SciPy releases take 32-bit indices only.
+        links = listeners[apart].astype(np.int32), speakers[apart].astype(np.int32)
+        entries = np.ones(apart.sum(), dtype=bool), links
         return cls(sparse.csr_array(entries, shape=(count, count)))
 
     @property

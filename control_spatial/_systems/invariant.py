@@ -6,7 +6,7 @@ import control as ct
 import numpy as np
 
 from .._arguments import Timebase, state_space
-from .._limits import RESPONSE_SIZE, require_dense
+from .._limits import LIST_SIZE, require_dense
 from .._numerics.stacks import Array, inverse, slices
 from .fourier import wavenumbers
 from .kernel import wavenumber_rows
@@ -112,7 +112,7 @@ class SpatiallyInvariantSystem(StructuredSystem):
     def poles(self) -> Array:
         """Return the poles of a finite system, found one wavenumber at a time."""
         self._space.require_finite("a list of all poles (see spatial_poles)")
-        if self.nstates > RESPONSE_SIZE // 10:
+        if self.nstates > LIST_SIZE:
             raise ValueError(
                 f"sys has {self.nstates:,} poles, too many to list; see spatial_poles, or take "
                 "fewer sites with .with_sites(N)"

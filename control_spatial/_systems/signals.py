@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._limits import LABELS
+from .._limits import LIST_SIZE
 from .._numerics.sparsity import Sparse
 from .._numerics.stacks import Array
 from .graph import Graph
@@ -54,9 +54,9 @@ class Signals:
     def index(self) -> dict[str, int]:
         if self.names is not None:
             return {name: place for place, name in enumerate(self.names)}
-        if self.count > LABELS:
+        if self.count > LIST_SIZE:
             raise ValueError(
-                f"the system has {self.count:,} signals of one kind, and at most {LABELS:,} "
+                f"the system has {self.count:,} signals of one kind, and at most {LIST_SIZE:,} "
                 "labels are listed; take a smaller one with .with_sites(N)"
             )
         local = np.empty(self.count, dtype=int)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import count
+from .._limits import LIST_SIZE
 from .kernel import Kernel, as_kernel, make_kernel
 from .lattice import Lattice
 
@@ -48,6 +49,11 @@ def deviation_from_average(sites: Any, C: Any = 1) -> Kernel:
         raise ValueError(
             "sites is infinite, where the mean is zero and the deviation is C x itself; pass a "
             "number of sites, or use C"
+        )
+    if lattice.count > LIST_SIZE:
+        raise ValueError(
+            f"sites is {lattice.count:,}, and a kernel holds at most {LIST_SIZE:,} blocks; use C "
+            "itself, as the mean of so many sites is nearly zero"
         )
     blocks = np.full((lattice.count, 1, 1), -1 / lattice.count)
     blocks[0] += 1

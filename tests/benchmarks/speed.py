@@ -111,22 +111,30 @@ def run_chain(count, workers=None):
         return cs.localized_lqr(plant, Q, 1, band=3, workers=workers)
 
     seconds, result = timed(design, 1 if count > 200_000 else 3)
+    return seconds, peak_memory(), result.site_costs
+
+
+def run_simulation(wired):
+    masses = np.random.default_rng(0).uniform(0.9, 1.1, 10_000)
+    design, times = platoon_design(10_000, 3), np.arange(1000) * 0.1
+    plant = cs.models.finite_platoon(masses) if wired else None
+    seconds, _ = timed(lambda: cs.spatial_response(design, times, noise=1, seed=0, plant=plant), 1)
+    return seconds, peak_memory()
+
+
+def peak_memory():
     unit = 1 if sys.platform == "darwin" else 2**10
-    return (
-        seconds,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30,
-        result.site_costs,
-    )
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
 
 
-def in_new_process(*arguments):
+def in_new_process(function, argument):
     with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
-        return pool.submit(run_chain, *arguments).result()
+        return pool.submit(function, argument).result()
 
 
 def chain():
-    seconds, memory, costs = in_new_process(100_000)
-    small_seconds, small_memory, _ = in_new_process(10_000)
+    seconds, memory, costs = in_new_process(run_chain, 100_000)
+    small_seconds, small_memory, _ = in_new_process(run_chain, 10_000)
     plant, Q = workloads.mixed_chain(100_000)
     sample, (A, B, _, _) = np.arange(50, 100_000, 100), plant.operators
     windows = [uncoupled_window(A, B, Q, site, 3) for site in sample]
@@ -174,8 +182,17 @@ def subcontroller():
     return report("one subcontroller of 100,000 / of 1,000", *times, slower=2)
 
 
+def simulation():
+    outcomes = []
+    for wired, plant in ((False, "the model"), (True, "other masses")):
+        seconds, memory = in_new_process(run_simulation, wired)
+        name = f"10,000 vehicles, {plant}, {seconds:.1f} s"
+        outcomes.append(report(name, memory, 1, slower=1, unit="GiB"))
+    return all(outcomes)
+
+
 def million():
-    seconds, memory, costs = in_new_process(1_000_000)
+    seconds, memory, costs = in_new_process(run_chain, 1_000_000)
     print(
         f"mixed chain, 1,000,000 sites: {seconds:.1f} s, {memory:.2f} GiB, cost {costs.mean():.6f}"
     )
@@ -183,7 +200,7 @@ def million():
 
 
 if __name__ == "__main__":
-    default = [fir, wide, figure, ring, chain, swing, flat, subcontroller]
+    default = [fir, wide, figure, ring, chain, swing, flat, subcontroller, simulation]
     known = {comparison.__name__: comparison for comparison in [*default, million]}
     outcomes = [comparison() for comparison in [known[name] for name in sys.argv[1:]] or default]
     sys.exit(not all(outcomes))
