@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from cases import chain, path_graph, random_network, random_output, random_site, seeds, timebases
-from hypothesis import assume, given
+from hypothesis import assume, example, given
 from hypothesis import strategies as st
 from oracles import assert_same_system, finite_horizon_costs, flat_loop, hops, total_cost, wire
 
@@ -148,6 +148,7 @@ def test_smallest_band_gives_up_clearly():
 
 
 @given(seeds)
+@example(392)
 def test_tied_sites_agree_with_brute_force(seed):
     rng = np.random.default_rng(seed)
     plant = random_network(rng, 4, True, idle=0)

@@ -141,7 +141,8 @@ def _tied_optimum(each: LatticeWindow, runner: Runner) -> Optimum:
         return Optimum(
             alone.verdict, np.zeros(1), np.ones(1, bool), each.loops(partial(motion, alone, 0))
         )
-    covariance = directions.dual @ problem.covariance @ directions.dual.T
+    factor = directions.dual @ problem.B1
+    covariance = factor @ factor.T
     stacked, places = stack_copies(
         [(posed, direction) for direction in directions.basis.T],
         lambda a, b: each.cut(covariance._part([b], [a]) * problem.weight),

@@ -131,8 +131,10 @@ class _Tie:
     def pose(self, windows: NetworkWindows) -> Problems:
         problem, sites = windows.problem, list(self.directions)
         states = np.concatenate([problem.plant._states.at(site) for site in sites])
-        dual = sparse.block_diag([item.dual for item in self.directions.values()]).toarray()
-        covariance = dual @ problem.covariance[states][:, states].toarray() @ dual.T
+        dual = sparse.block_diag([item.dual for item in self.directions.values()], "csr")
+        # Formed from its factor, a singular covariance stays singular to round-off.
+        factor = dual @ problem.B1[states]
+        covariance = (factor @ factor.T).toarray()
         posed = {site: windows.pose(np.array([site])) for site in sites}
         copies = [(posed[site], v) for site, item in self.directions.items() for v in item.basis.T]
         members = [windows.at(site)[None] for site in self.owners]
