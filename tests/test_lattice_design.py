@@ -17,7 +17,7 @@ from oracles import assert_same_system, finite_horizon_costs, flat_loop, hops, t
 
 import control_spatial as cs
 from control_spatial._numerics import confined
-from control_spatial._synthesis.lattice_windows import lattice_optima
+from control_spatial._synthesis.lattice_optimum import lattice_optima
 from control_spatial._synthesis.problem import lqr_problem
 from control_spatial._synthesis.tasks import Runner
 

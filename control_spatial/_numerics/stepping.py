@@ -44,9 +44,9 @@ def _exponential_step(A: Sparse, stacks: list[Array], length: float) -> Step:
 
 def _taylor_step(A: Sparse, length: float) -> Step:
     # The growth of |A|^k bounds that of the series, and hardly depends on the units.
-    sizes, rate = np.ones(A.shape[0]), 0.0
+    sizes, rate, bound = np.ones(A.shape[0]), 0.0, abs(A)
     for _ in range(12):
-        sizes = abs(A) @ sizes + 1e-300
+        sizes = bound @ sizes + 1e-300
         rate += np.log(sizes.max()) / 12
         sizes /= sizes.max()
     parts = int(np.ceil(np.exp(rate) * length / 3)) or 1

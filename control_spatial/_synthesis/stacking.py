@@ -18,7 +18,7 @@ from .._systems.lattice import Lattice, find_offsets
 from .._systems.operators import Operator, Operators, part, wrapped
 from .._systems.structured import StructuredSystem
 from .lattice_windows import sites_within
-from .network_windows import tied_sites
+from .network_optimum import tied_sites
 
 
 def pose(

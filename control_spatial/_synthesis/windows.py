@@ -6,8 +6,10 @@ import numpy as np
 
 from .._numerics.stacks import Array
 from .._systems.lattice import Lattice
-from .lattice_windows import LatticeWindow, lattice_optima
-from .network_windows import NetworkWindows, network_optimum
+from .lattice_optimum import lattice_optima
+from .lattice_windows import LatticeWindow
+from .network_optimum import network_optimum
+from .network_windows import NetworkWindows
 from .optimum import Band, Optimum
 from .problem import Problem
 from .tasks import Runner

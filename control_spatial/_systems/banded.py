@@ -20,7 +20,7 @@ from .kernel import Kernel, read_offsets, same_shape
 from .lattice import Lattice, Site, offset_keys
 from .lazy import default_timebase, read_timebase
 from .operators import Operators, static
-from .signals import Signals
+from .signals import Signals, SystemSignals
 
 __all__ = ["BandedTF"]
 
@@ -92,11 +92,7 @@ class BandedTF(SpatiallyInvariantSystem):
         return Matrices(A[0], B[0], blocks_at(C._taps, at)[0], blocks_at(D._taps, at)[0])
 
     def _combination(
-        self,
-        other: Any,
-        operators: Operators,
-        signals: tuple[Signals, Signals, Signals],
-        dt: Timebase,
+        self, other: Any, operators: Operators, signals: SystemSignals, dt: Timebase
     ) -> Any:
         system = super()._combination(other, operators, signals, dt)
         return as_banded(system) if isinstance(other, BandedTF) else system

@@ -13,7 +13,7 @@ from .kernel import wavenumber_rows
 from .lattice import Lattice
 from .lazy import default_timebase, read_timebase
 from .operators import Operators, from_dense, read_operators
-from .signals import Signals
+from .signals import Signals, SystemSignals
 from .structured import StructuredSystem
 
 __all__ = ["SpatiallyInvariantSystem"]
@@ -161,15 +161,11 @@ class SpatiallyInvariantSystem(StructuredSystem):
         return poles
 
     def _combination(
-        self,
-        other: Any,
-        operators: Operators,
-        signals: tuple[Signals, Signals, Signals],
-        dt: Timebase,
+        self, other: Any, operators: Operators, signals: SystemSignals, dt: Timebase
     ) -> Any:
         return SpatiallyInvariantSystem._build(operators, signals, dt)
 
 
-def lattice_signals(lattice: Lattice, operators: Operators) -> tuple[Signals, Signals, Signals]:
+def lattice_signals(lattice: Lattice, operators: Operators) -> SystemSignals:
     (n, inputs), outputs = operators.B.shape, operators.C.shape[0]
     return Signals(lattice, n, "x"), Signals(lattice, inputs, "u"), Signals(lattice, outputs, "y")

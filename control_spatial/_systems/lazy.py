@@ -10,7 +10,7 @@ from .._limits import require_dense
 from .._numerics.stacks import Array
 from .lattice import Lattice
 from .operators import Operators, flatten, wrapped
-from .signals import Signals, Space, restore_signals, store_signals
+from .signals import Signals, Space, SystemSignals, restore_signals, store_signals
 
 KINDS = ("state", "input", "output")
 _Self = TypeVar("_Self", bound="LazyStateSpace")
@@ -58,7 +58,7 @@ class LazyStateSpace(ct.StateSpace):
     def _setup(
         self,
         operators: Operators,
-        signals: tuple[Signals, Signals, Signals],
+        signals: SystemSignals,
         dt: Timebase,
         keywords: dict[str, Any],
     ) -> None:
@@ -80,7 +80,7 @@ class LazyStateSpace(ct.StateSpace):
     def _build(
         cls: type[_Self],
         operators: Operators,
-        signals: tuple[Signals, Signals, Signals],
+        signals: SystemSignals,
         dt: Timebase,
         **keywords: Any,
     ) -> _Self:
@@ -102,7 +102,7 @@ class LazyStateSpace(ct.StateSpace):
         return self._signals["output"]
 
     @property
-    def _all_signals(self) -> tuple[Signals, Signals, Signals]:
+    def _all_signals(self) -> SystemSignals:
         return self._states, self._inputs, self._outputs
 
     @property

@@ -107,6 +107,10 @@ class Signals:
         return replace(signals, names=names)
 
 
+# The states, the inputs and the outputs.
+SystemSignals = tuple[Signals, Signals, Signals]
+
+
 def store_signals(group: Sequence[Signals]) -> list[tuple[Any, ...]]:
     """Return signals as plain data, so that a pickle names no private class."""
     spaces = [s.space.shape if isinstance(s.space, Lattice) else s.space.stored for s in group]

@@ -15,7 +15,7 @@ from .kernel import Kernel, as_kernel
 from .lattice import Lattice
 from .lazy import LazyStateSpace
 from .operators import Operators, from_dense, identity, static
-from .signals import Signals
+from .signals import Signals, SystemSignals
 
 
 class StructuredSystem(LazyStateSpace):
@@ -107,11 +107,7 @@ class StructuredSystem(LazyStateSpace):
         return self._combination(other if banded else None, operators, signals, dt)
 
     def _combination(
-        self,
-        other: Any,
-        operators: Operators,
-        signals: tuple[Signals, Signals, Signals],
-        dt: Timebase,
+        self, other: Any, operators: Operators, signals: SystemSignals, dt: Timebase
     ) -> Any:
         return self._build(operators, signals, dt)
 

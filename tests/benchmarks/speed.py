@@ -110,8 +110,12 @@ def run_chain(count, workers=None):
         plant, Q = workloads.mixed_chain(count)
         return cs.localized_lqr(plant, Q, 1, band=3, workers=workers)
 
-    seconds, result = timed(design, 1 if count > 200_000 else 3)
-    return seconds, peak_memory(), result.site_costs
+    # Each timing covers 100,000 sites or more, so that a short run cannot slip into a quiet moment.
+    runs = max(1, 100_000 // count)
+    seconds, costs = timed(
+        lambda: [design().site_costs for _ in range(runs)], 1 if count > 200_000 else 3
+    )
+    return seconds / runs, peak_memory(), costs[0]
 
 
 def run_simulation(wired):
