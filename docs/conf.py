@@ -19,7 +19,6 @@ html_title = f"control_spatial {release}"
 html_show_copyright = False
 
 autodoc_typehints = "none"
-autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
 
 plot_include_source = True

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from oracles import assert_same_system, finite_horizon_costs, flat_loop, hops, total_cost, wire
 
 import control_spatial as cs
-from control_spatial._numerics import confined
+from control_spatial._numerics import confined, riccati
 from control_spatial._synthesis.lattice_optimum import lattice_optima
 from control_spatial._synthesis.problem import lqr_problem
 from control_spatial._synthesis.tasks import Runner
@@ -92,6 +92,18 @@ def test_batched_solver_equals_the_careful_one(seed, order, dt, leaks):
     np.testing.assert_allclose(fast.value, careful.value, atol=1e-9 * np.abs(fast.value).max())
 
 
+@given(seeds, st.integers(2, 5))
+def test_batched_solver_takes_a_singular_R_in_discrete_time(seed, order):
+    rng = np.random.default_rng(seed)
+    site, root = random_site(rng, order, 2, True), rng.normal(size=(order + 2, order))
+    plant = np.hstack([site.A, site.B])[None]
+    weight = scipy.linalg.block_diag(root.T @ root, np.diag([0, rng.integers(2)]))[None]
+    P, _, passed = riccati.solve_stack(plant, weight, True)
+    careful = confined.solve(confined.Problems.unconfined(plant, weight, True), fast=False)
+    assert passed.all()
+    np.testing.assert_allclose(P, careful.value, atol=1e-9 * np.abs(P).max())
+
+
 @pytest.mark.parametrize("sites", [np.inf, 10**6])
 def test_large_lattices_cost_what_a_small_ring_does(sites):
     design = platoon_design(sites)
@@ -153,6 +165,21 @@ def test_cross_weight_matches_the_output_form():
 def test_closed_loop_has_the_cost_for_weights_of_higher_order(Q):
     design = cs.localized_lqr(cs.models.consensus(), Q, 1, band=2)
     assert cs.h2_per_site(design.closed_loop) ** 2 == pytest.approx(design.cost, rel=1e-10)
+
+
+def test_weight_without_a_banded_root_still_gives_a_design():
+    C = cs.local_error() @ {0: 1, 1: -0.5}
+    line, ring = (
+        cs.localized_lqr(cs.models.consensus(N), C.T @ C, 1, band=2) for N in (np.inf, 30)
+    )
+    assert cs.h2_per_site(ring.closed_loop) ** 2 == pytest.approx(line.cost, rel=1e-10)
+    with pytest.raises(ValueError, match="localized_h2syn"):
+        _ = line.closed_loop
+
+
+def test_sweep_of_a_plant_that_nothing_stabilizes():
+    sweep = cs.band_sweep(cs.SpatiallyInvariantSystem(1, cs.local_error()), 1, 1, bands=[0, 1])
+    assert [*sweep.costs, sweep.centralized] == [np.inf] * 3
 
 
 def test_centralized_cost_on_the_line_is_the_limit_of_rings():

@@ -284,3 +284,36 @@ def test_loops_of_another_plant_have_no_theta():
     design = cs.localized_lqr(cs.models.diffusion(9), 1, 1, band=2)
     with pytest.raises(ValueError, match="not closed loops of sys"):
         cs.explicit_parameterization(cs.models.consensus(9)).theta(design.phi_x, design.phi_u)
+
+
+def test_invertible_B_on_a_network():
+    plant = random_network(np.random.default_rng(0), 4, 0, idle=0)
+    family = cs.explicit_parameterization(plant, p=2, gain="invert")
+    assert_same_system(family.L, lambda z: np.eye(plant.nstates) / (z + 2))
+    np.testing.assert_allclose(
+        plant.A + plant.B @ family.gain, -2 * np.eye(plant.nstates), atol=1e-12
+    )
+    assert family.has_finite_band
+
+
+def test_loops_may_hide_the_unstable_mode_of_their_controller():
+    plant, K = ct.ss(-2, 1, 1, 0), ct.ss(1, 1, -6, 0)
+    phi_x = ct.feedback(plant, K, 1)
+    assert is_stable(phi_x) and not is_stable(K * phi_x)
+    family = cs.explicit_parameterization(plant)
+    assert_same_system(family.controller(family.theta(phi_x, K * phi_x)), K, 1e-7)
+
+
+def test_flat_youla_parameter_on_a_ring():
+    family = cs.explicit_parameterization(cs.models.consensus(3))
+    Q = plus(random_stable(np.random.default_rng(0), 3, 3, 0), np.ones((3, 3)))
+    assert_same_system(family.to_youla(family.from_youla(Q)), Q)
+
+
+@given(seeds)
+def test_a_gain_that_cancels_the_coupling_leaves_no_round_off_behind(seed):
+    rng = np.random.default_rng(seed)
+    A = {m: rng.normal(size=(3, 3)) for m in (-1, 0, 1)}
+    plant = cs.SpatiallyInvariantSystem(A, rng.normal(size=(3, 3)), sites=5)
+    for form in (plant, cs.NetworkSystem(plant)):
+        assert cs.explicit_parameterization(form, gain="invert").has_finite_band

@@ -39,5 +39,8 @@ def test_plots_show_the_data():
     np.testing.assert_array_equal(sites.get_array(), design.site_costs)
     assert sorted(window.get_offsets()[:, 0]) == [0, 1, 2, 3]
 
+    named = cs.network_plot(design, pos=dict(enumerate(places))).lines[0, 0][1]
+    np.testing.assert_array_equal(named.get_offsets(), places)
+
     (image,) = cs.spatial_response(design, range(9), impulse=4).plot().lines[0, 0]
     assert np.flatnonzero(image.get_array().any(axis=1)).tolist() == [3, 4, 5]

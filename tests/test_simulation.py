@@ -124,3 +124,25 @@ def test_bad_input(times, keywords, error, cause):
 def test_infinite_lattice_needs_a_finite_plant():
     with pytest.raises(ValueError, match="with_sites"):
         cs.spatial_response(platoon_design(np.inf), [0, 1], impulse=0)
+
+
+def test_own_disturbance_and_start_on_a_plant_with_more_states():
+    vehicles = cs.models.finite_platoon(np.ones(7), 0.1)
+    kept = np.arange(21) % 3 < 2
+    plant = cs.NetworkSystem(
+        vehicles.A,
+        vehicles.B,
+        vehicles.C[kept],
+        state_sites=vehicles.state_sites,
+        input_sites=range(7),
+    )
+    design, times, start = platoon_design(7, 1), np.linspace(0, 3, 7), np.cos(np.arange(21))
+    loop = ct.feedback(ct.ss(plant), ct.ss(design.controller), 1)
+    found = cs.spatial_response(
+        design, times, impulse=4, initial_state=start, plant=plant, B1=plant.B
+    )
+    wanted = ct.initial_response(loop, times, np.pad(start, (0, loop.nstates - 21)) + loop.B[:, 4])
+    np.testing.assert_allclose(found.states, wanted.outputs, atol=1e-10)
+    assert found.site(4).ninputs == 1
+    found = cs.spatial_response(design, times, initial_state={2: [1, 2]}, plant=plant)
+    np.testing.assert_allclose(found.site(2).states[:, 0], [1, 2])

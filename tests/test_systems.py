@@ -131,3 +131,30 @@ def test_models():
         lambda s: np.linalg.inv(np.diag([2, 1, 4]) * s**2 + 0.5 * s * np.eye(3) + stiffness)[:, 2:],
     )
     assert grid.output_labels == grid.state_labels
+
+
+def test_feedback_through_direct_terms():
+    ring = cs.BandedTF({0: LAG + 1, 1: 0.3 * LAG + 0.4}, sites=5)
+    wanted = ct.feedback(ct.ss(ring), ct.ss(ring))
+    for system in (ring, cs.NetworkSystem(ring)):
+        assert_same_system(ct.feedback(system, system), wanted)
+    with pytest.raises(ValueError, match="with_sites"):
+        ring.with_sites(np.inf).feedback(1)
+    with pytest.raises(ValueError, match="not well posed"):
+        cs.NetworkSystem(cs.BandedTF({0: LAG + 1}, sites=2)).feedback(-1)
+
+
+def test_siso_systems_and_kernels_act_on_every_site():
+    ring = cs.BandedTF(cs.laplacian(), sites=4) * LAG
+    assert list(ring.kernel) == [-1, 0, 1] and 1 in ring.kernel and 2 not in ring.kernel
+    for system in (ring, cs.NetworkSystem(ring)):
+        assert type(system * LAG) is type(system)
+        assert_same_system(system * LAG, lambda s: cs.laplacian().toarray(4) * LAG(s) ** 2)
+
+
+def test_network_keeps_given_labels_and_separates_shared_ones():
+    car = ct.ss(-1, 1, 1, 0, states="speed", inputs="pedal")
+    crane = ct.ss(-1, 1, 1, 0, states="height")
+    plant = cs.network([car, crane, car], path_graph(3))
+    assert plant.state_labels == ["speed0", "height", "speed2"]
+    assert plant.input_labels == ["pedal0", "u1[0]", "pedal2"]

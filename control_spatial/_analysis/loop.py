@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._arguments import Timebase, shared_timebase
+from .._numerics.stacks import Array
 from .._synthesis.design import LocalizedDesign
 from .._synthesis.given import as_structured
 from .._synthesis.subcontrollers import StructuredRealization
@@ -188,6 +189,21 @@ def _read_disturbance(
     if isinstance(B1, Kernel) and isinstance(states.space, Lattice):
         return _carrier(plant._space, space)(B1), Signals(states.space, B1.shape[1], "w")
     B1 = flatten(B1, plant._space)
-    seen = row_sites(sparse.csr_array((C @ B1).T), states.sites)
     sites = states.space if isinstance(states.space, Graph) else space
-    return B1, Signals(sites, np.asarray(seen), "w")
+    return B1, Signals(
+        sites, _first_seen(flatten(plant._operators.A, plant._space), B1, C, states), "w"
+    )
+
+
+def _first_seen(A: Operator, B: Operator, C: Operator, states: Signals) -> Array:
+    """Return for each disturbance the site where the model's states first show it."""
+    sites, pending, reach = np.zeros(B.shape[1], dtype=int), np.ones(B.shape[1], dtype=bool), abs(B)
+    for _ in range(A.shape[0] - C.shape[0] + 1):
+        shown = sparse.csr_array((abs(C) @ reach).T)
+        fresh = pending & (np.diff(shown.indptr) > 0)
+        sites[fresh], pending = row_sites(shown, states.sites)[fresh], pending & ~fresh
+        wider = reach + (abs(A) @ reach).sign()
+        if not pending.any() or wider.nnz == reach.nnz:
+            break
+        reach = wider
+    return sites

@@ -12,7 +12,7 @@ from .._numerics.sparsity import cut, scatter
 from .._numerics.stacks import Array, add_diagonal
 from .._systems.kernel import pointwise
 from .._systems.lattice import Lattice
-from .._systems.operators import Operator, identity, invert, read_operator, zeros
+from .._systems.operators import Operator, close_with_gain, identity, invert, read_operator, zeros
 from .._systems.stability import is_stable_operator
 from .._systems.structured import StructuredSystem
 
@@ -43,7 +43,7 @@ def read_gain(gain: Any, plant: StructuredSystem, shift: float) -> Operator:
     G = read_operator(
         0 if rule == "zero" else gain, "gain", space, B.shape[::-1], "inputs by states"
     )
-    if not is_stable_operator(A + B @ G, space, plant._discrete):
+    if not is_stable_operator(close_with_gain(A, B, G), space, plant._discrete):
         raise ValueError(
             "gain does not stabilize sys: A + B @ gain is not stable; the sign is u = gain @ x, "
             "so negate a gain from ct.lqr or ct.place"

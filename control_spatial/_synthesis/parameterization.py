@@ -16,7 +16,15 @@ from .._systems.evaluation import Probe
 from .._systems.invariant import SpatiallyInvariantSystem
 from .._systems.lattice import Lattice
 from .._systems.network import NetworkSystem, row_sites
-from .._systems.operators import Operator, Operators, block, flatten, identity, zeros
+from .._systems.operators import (
+    Operator,
+    Operators,
+    block,
+    close_with_gain,
+    flatten,
+    identity,
+    zeros,
+)
 from .._systems.signals import Signals
 from .._systems.structured import StructuredSystem
 from . import stacking
@@ -79,7 +87,10 @@ class Parameterization:
         self._space, (A, self._B, _, _) = self._plant._space, self._plant._operators
         self._x, self._u = self._plant._states, self._plant._inputs
         self._I = identity(self._space, self._x.size)
-        self._closed, self._shifted = A + self._B @ self._G, A + self._I * self._shift
+        self._closed, self._shifted = (
+            close_with_gain(A, self._B, self._G),
+            A + self._I * self._shift,
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return _state(self._plant, self._G, self._shift, self._plain)

@@ -88,7 +88,7 @@ def blocks_at(taps: Taps, offsets: Array) -> Array:
     place = find_offsets(taps.offsets_in(offsets.shape[-1]), offsets)
     if len(taps.blocks) == 0:
         return np.zeros((*place.shape, *taps.blocks.shape[1:]))
-    return taps.blocks[place] * (place >= 0)[..., None, None]
+    return np.where((place >= 0)[..., None, None], taps.blocks[place], 0.0)
 
 
 def window(taps: Taps, lattice: Lattice, rows: Array, columns: Array) -> Array:

@@ -10,7 +10,7 @@ from .._arguments import is_scalar, is_table, number, require_shape, sparse_matr
 from .._limits import require_dense
 from .._numerics import sparsity
 from .._numerics.sparsity import Sparse
-from .._numerics.stacks import Array, regular_inverse
+from .._numerics.stacks import EPS, Array, regular_inverse, snap
 from . import convolution
 from .kernel import Kernel, as_kernel, make_kernel, pointwise
 from .lattice import Lattice
@@ -80,6 +80,19 @@ def is_zero(operator: Operator) -> bool:
 
 def peak(operator: Operator) -> float:
     return float(np.abs(entries(operator)).max(initial=0.0))
+
+
+def close_with_gain(A: Operator, B: Operator, G: Operator) -> Operator:
+    """Return ``A + B G``, with exact zeros where the gain cancels a coupling."""
+    total = A + B @ G
+    if not isinstance(total, Kernel):
+        noise = 64 * EPS * (abs(B) @ abs(G))
+        return sparse.csr_array(total.multiply(abs(total) > noise))
+    left, right = (make_kernel(K._taps.offsets, np.abs(entries(K)), K._ring) for K in (B, G))
+    terms = left @ right
+    offsets = total._taps.offsets_in(max(1, total._ndim, terms._ndim))
+    noise = 64 * EPS * convolution.blocks_at(terms._taps, offsets)
+    return make_kernel(offsets, snap(entries(total), noise), total._ring)
 
 
 def part(operator: Operator, rows: Any, columns: Any) -> Operator:
