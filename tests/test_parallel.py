@@ -1,10 +1,11 @@
+import contextlib
 import multiprocessing
 import pickle
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import control_spatial as cs
 
@@ -42,6 +43,28 @@ def test_threads_and_processes_give_the_serial_result():
         with pool:
             np.testing.assert_array_equal(costs(executor=pool), serial)
     assert threadpool_info() == limits
+
+
+@pytest.mark.parametrize("failure", [None, RuntimeError()])
+def test_blas_threads_are_limited_during_the_work_and_restored_after_it(failure):
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    class Watching(ThreadPoolExecutor):
+        def submit(self, function, *arguments):
+            during.update(counts())
+            if failure:
+                raise failure
+            return super().submit(function, *arguments)
+
+    during = set()
+    with threadpool_limits(2, "blas"), Watching(3) as pool:
+        before = counts()
+        for _ in range(5):
+            with contextlib.suppress(RuntimeError):
+                costs(50, executor=pool)
+            assert counts() == before
+    assert during <= {1}
 
 
 def test_dask_cluster_gives_the_serial_result():

@@ -17,6 +17,7 @@ from .._numerics.confined import Problems, Solutions, solve
 
 # Tasks that are cut and not yet collected. This bounds the memory that they hold.
 _QUEUE = 64
+_LIMITING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,8 @@ class Runner:
         first = list(islice(tasks, 2))
         tasks = chain(first, tasks)
         if self.executor is not None:
-            yield from _submit(self.executor, tasks)
+            with _one_blas_thread():
+                yield from _submit(self.executor, tasks)
         elif self.workers > 1 and len(first) > 1:
             # Processes, as threads queue for a lock in OpenBLAS on matrices this small.
             pool = joblib.Parallel(
@@ -80,27 +82,14 @@ def _solve_on_one_thread(problems: Problems) -> Solutions:
         return solve(problems)
 
 
-class _Limit:
-    """The limit is process-wide, so the first task to enter sets it and the last one lifts it."""
-
-    lock = threading.Lock()
-    users = 0
-    handle: Any = None
-
-
 @contextmanager
 def _one_blas_thread() -> Iterator[None]:
-    with _Limit.lock:
-        if _Limit.users == 0:
-            _Limit.handle = _thread_pools().limit(limits=1, user_api="blas")
-        _Limit.users += 1
-    try:
+    """Limit the process, unless another thread does: only the one that sets a limit can lift it."""
+    with ExitStack() as stack:
+        if _LIMITING.acquire(blocking=False):
+            stack.callback(_LIMITING.release)
+            stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
         yield
-    finally:
-        with _Limit.lock:
-            _Limit.users -= 1
-            if _Limit.users == 0:
-                _Limit.handle.restore_original_limits()
 
 
 @cache
