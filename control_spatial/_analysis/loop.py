@@ -10,12 +10,11 @@ from scipy import sparse
 from .._arguments import Timebase, shared_timebase
 from .._numerics.stacks import Array
 from .._synthesis.design import LocalizedDesign
-from .._synthesis.given import as_structured
 from .._synthesis.subcontrollers import StructuredRealization
 from .._systems.graph import Graph
 from .._systems.kernel import Kernel
 from .._systems.lattice import Lattice
-from .._systems.network import row_sites
+from .._systems.network import as_structured, row_sites
 from .._systems.operators import (
     Operator,
     block,

@@ -10,10 +10,10 @@ from .._limits import require_dense
 from .._numerics import sparsity
 from .._numerics.norms import peak_gain, squared_h2
 from .._numerics.stacks import Array, Matrices, flip
-from .._synthesis.given import as_structured
 from .._systems.column import find_column
 from .._systems.fourier import site_average, site_maximum
 from .._systems.lattice import Lattice
+from .._systems.network import as_structured
 from .._systems.operators import Operators, is_zero
 from .._systems.stability import is_stable_operator
 

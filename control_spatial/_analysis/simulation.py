@@ -164,7 +164,7 @@ def _read_flat(value: Any, name: str, signals: Signals, columns: int) -> Array:
             else signals.at(signals.space.locate(site, f"{name}'s site"))
         )
         array, shape = real_array(given, name), table[rows].shape
-        if array.size == np.prod(shape) and (1 in shape or array.ndim == 1 == columns):
+        if array.size == np.prod(shape) and 1 in shape:
             array = array.reshape(shape)
         why = "a row for each signal" + ", and a column for each time" * (columns > 1)
         require_shape(np.atleast_2d(array).shape[-2:], shape, name, why)

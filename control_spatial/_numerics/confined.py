@@ -125,12 +125,6 @@ class Solutions:
         basis = np.eye(dynamics.shape[-1]) if states is None else states[at]
         return dynamics[at], entry[at], basis, inputs[at]
 
-    def gains(self) -> Array:
-        """Return the first inputs from each start, when all problems were solved."""
-        first = [response.inputs @ response.entry for response in self._responses]
-        offsets = np.cumsum([0, *map(len, first)])
-        return np.concatenate(first)[offsets[self._part] + self._position]
-
 
 def solve(problems: Problems, *, fast: bool = True) -> Solutions:
     """Solve a stack of problems, equal ones once."""

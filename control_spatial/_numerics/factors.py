@@ -27,6 +27,12 @@ def root_rows(weight: Array) -> Array:
     return rows[np.argsort(pivots[:rank])] * scale
 
 
+def root_and_inverse(weight: Array) -> tuple[Array, Array]:
+    """Return `root_rows`, and a right inverse of it that does not depend on the units."""
+    root, scale = root_rows(weight), diagonal_scale(diagonal(weight))
+    return root, np.linalg.pinv(root / scale) / scale[:, None]
+
+
 def hermitian_root(stack: Array) -> Array:
     """Return the positive semidefinite square roots."""
     values, vectors = np.linalg.eigh(stack)

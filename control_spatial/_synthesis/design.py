@@ -47,6 +47,7 @@ class LocalizedDesign:
         self._problem, self._band = problem, pair[0] if is_scalar(band) else pair
         (self._optimum,) = optima(problem, [pair], runner)
         self._optimum.require_attained(self._band)
+        self._realizations: dict[float, StructuredRealization] = {}
         return self
 
     @property
@@ -128,10 +129,6 @@ class LocalizedDesign:
     @cached_property
     def _loops(self) -> tuple[Operators, Signals]:
         return self._optimum.loops.system()
-
-    @cached_property
-    def _realizations(self) -> dict[float, StructuredRealization]:
-        return {}
 
     def _realization(self, p: float) -> StructuredRealization:
         if p not in self._realizations:

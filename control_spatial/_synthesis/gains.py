@@ -72,35 +72,37 @@ def is_canonical(A: Array, B: Array, shift: float) -> bool:
 
 def _site_gains(plant: StructuredSystem, shift: float, every: bool) -> Operator:
     A, B, _, _ = plant._wrapped
-    known: dict[tuple[bytes, bytes], Array] = {}
-    stuck = []
-
-    def site_gain(site: int, a: Array, b: Array) -> Array:
+    if isinstance(plant._space, Lattice):
+        if (gain := _site_gain(A[0], B[0], shift, every, plant._discrete)) is None:
+            raise _unstabilizable([0])
+        return pointwise(gain)
+    known: dict[tuple[bytes, bytes], Array | None] = {}
+    pieces, stuck = [], []
+    for site in np.unique(plant._states.layout).tolist():
+        x, u = plant._states.at(site), plant._inputs.at(site)
+        a, b = cut(A, x[None], x[None])[0], cut(B, x[None], u[None])[0]
         key = a.tobytes(), b.tobytes()
         if key not in known:
-            leave = not (every or is_canonical(a, b, shift)) and all_stable(
-                a[None], plant._discrete
-            )
-            G = np.zeros(b.T.shape) if leave else nilpotent_gain(add_diagonal(a, shift), b)
-            known[key] = G if all_stable((a + b @ G)[None], plant._discrete) else G[:0, :0]
-        if known[key].shape != b.T.shape:
+            known[key] = _site_gain(a, b, shift, every, plant._discrete)
+        if (gain := known[key]) is None:
             stuck.append(site)
-        return known[key]
-
-    if isinstance(plant._space, Lattice):
-        gains = [(site_gain(0, A[0], B[0]), np.zeros(0), np.zeros(0))]
-    else:
-        sites = np.unique(plant._states.layout).tolist()
-        signals = [(n, plant._states.at(n)[None], plant._inputs.at(n)[None]) for n in sites]
-        gains = [
-            (site_gain(n, cut(A, x, x)[0], cut(B, x, u)[0]), u[0], x[0]) for n, x, u in signals
-        ]
+        else:
+            pieces.append((gain, u, x))
     if stuck:
-        raise InfeasibleError(
-            f"site {stuck[0]} of sys has a mode that cannot be stabilized, or only by a gain that "
-            "round-off spoils; add an input that moves it, or pass a gain",
-            stuck,
-        )
-    if isinstance(plant._space, Lattice):
-        return pointwise(gains[0][0])
-    return scatter(gains, B.shape[::-1])
+        raise _unstabilizable(stuck)
+    return scatter(pieces, B.shape[::-1])
+
+
+def _site_gain(A: Array, B: Array, shift: float, every: bool, discrete: bool) -> Array | None:
+    if not (every or is_canonical(A, B, shift)) and all_stable(A[None], discrete):
+        return np.zeros(B.T.shape)
+    G = nilpotent_gain(add_diagonal(A, shift), B)
+    return G if all_stable((A + B @ G)[None], discrete) else None
+
+
+def _unstabilizable(sites: list[int]) -> InfeasibleError:
+    return InfeasibleError(
+        f"site {sites[0]} of sys has a mode that cannot be stabilized, or only by a gain that "
+        "round-off spoils; add an input that moves it, or pass a gain",
+        sites,
+    )

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import control as ct
-import numpy as np
 from scipy import sparse
 
 from .._arguments import (
@@ -17,15 +16,14 @@ from .._arguments import (
     state_space,
 )
 from .._numerics.norms import stable_realization
-from .._numerics.sparsity import scatter
 from .._numerics.stacks import Matrices
 from .._systems.banded import BandedTF
 from .._systems.graph import Graph
 from .._systems.invariant import SpatiallyInvariantSystem
 from .._systems.kernel import Kernel
 from .._systems.lattice import Lattice
-from .._systems.network import NetworkSystem, one_site, row_sites
-from .._systems.operators import Operators, is_zero, peak, static, zeros
+from .._systems.network import NetworkSystem
+from .._systems.operators import Operators, is_zero, peak, placed_sum, static, zeros
 from .._systems.signals import Signals
 from .._systems.stability import is_stable_operator
 from .._systems.structured import StructuredSystem
@@ -40,19 +38,8 @@ class Shape(NamedTuple):
     dt: Timebase
 
 
-def as_structured(value: Any, name: str) -> StructuredSystem:
-    """Return a system of ours as it is, and an ordinary one as a single site."""
-    if isinstance(value, StructuredSystem):
-        return value
-    if not isinstance(value, ct.StateSpace | ct.TransferFunction):
-        raise TypeError(
-            f"{name} is a {type(value).__name__}; pass a state-space system or a transfer function"
-        )
-    return one_site(state_space(value, name))
-
-
-def read_stable(value: Any, name: str, shape: Shape, strictly_proper: bool = True) -> Any:
-    """Return `value` as a stable system on the sites of `shape`."""
+def read_stable(value: Any, name: str, shape: Shape, strictly_proper: bool = True) -> Operators:
+    """Return the operators of `value`, a stable system on the sites of `shape`."""
     space, size = shape.inputs.space, (shape.outputs.size, shape.inputs.size)
     if is_scalar(value) and number(value, name) == 0:
         operators, dt = static(space, zeros(space, *size)), None
@@ -68,14 +55,8 @@ def read_stable(value: Any, name: str, shape: Shape, strictly_proper: bool = Tru
             f"{name} is not strictly proper; remove its direct term, of size {peak(operators.D):g}"
         )
     if not is_stable_operator(operators.A, space, bool(shape.dt)):
-        operators = _without_hidden_modes(operators, name, shape)
-    if isinstance(space, Lattice):
-        states = Signals(space, operators.A.shape[0], "x")
-        return SpatiallyInvariantSystem._build(
-            operators, (states, shape.inputs, shape.outputs), shape.dt
-        )
-    states = Signals(space, row_sites(operators.B, shape.inputs.layout), "x")
-    return NetworkSystem._build(operators, (states, shape.inputs, shape.outputs), shape.dt)
+        return _without_hidden_modes(operators, name, shape)
+    return operators
 
 
 def _on_lattice(value: Any, name: str, lattice: Lattice) -> tuple[Operators, Timebase]:
@@ -108,8 +89,7 @@ def _on_graph(value: Any, name: str, graph: Graph, shape: Shape) -> tuple[Operat
 def _from_pairs(
     table: Mapping[Any, Any], name: str, graph: Graph, shape: Shape
 ) -> tuple[Operators, Timebase]:
-    pieces: list[list[Any]] = [[], [], [], []]
-    total, dt = 0, None
+    terms, dt = [], None
     for key, entry in table.items():
         if not (isinstance(key, tuple) and len(key) == 2):
             raise ValueError(f"{name} has the key {key!r}; on a network use pairs (to, from)")
@@ -119,12 +99,8 @@ def _from_pairs(
         why = "the inputs of the first site by the states of the second"
         require_shape(system.D.shape, (len(rows), len(columns)), f"{name}[{key}]", why)
         dt = shared_timebase(dt, system.dt, f"the entries of {name}")
-        own, total = total + np.arange(system.nstates), total + system.nstates
-        places = (own, own), (own, columns), (rows, own), (rows, columns)
-        for piece, matrix, place in zip(pieces, ct.ssdata(system), places, strict=True):
-            piece.append((matrix, *place))
-    p, m = shape.outputs.size, shape.inputs.size
-    return Operators(*map(scatter, pieces, ((total, total), (total, m), (p, total), (p, m)))), dt
+        terms.append((Matrices(*ct.ssdata(system)), rows, columns))
+    return placed_sum(terms, (shape.outputs.size, shape.inputs.size))[0], dt
 
 
 def _without_hidden_modes(operators: Operators, name: str, shape: Shape) -> Operators:

@@ -16,7 +16,7 @@ from .._numerics import sparsity
 from .._numerics.stacks import Array, Matrices
 from .._systems.column import Column
 from .._systems.graph import Graph
-from .._systems.operators import Operators
+from .._systems.operators import Operators, placed_sum
 from .._systems.signals import Signals
 
 
@@ -49,7 +49,7 @@ class Loops:
         raise NotImplementedError
 
     @cached_property
-    def _both(self) -> Signals:
+    def both(self) -> Signals:
         return self.states.joined(self.inputs)
 
     def columns(self, sources: Array) -> Array:
@@ -115,7 +115,7 @@ class WindowLoops(Loops):
     def row(self, site: Any) -> Row:
         graph = self.states.space
         assert isinstance(graph, Graph)
-        own, answers = self._both.at(site), {}
+        own, answers = self.both.at(site), {}
         nearby = graph.heard_by(site, self.hops)
         for source in [site, *nearby[nearby != site].tolist()]:
             moved, system = self.column(source)
@@ -131,23 +131,14 @@ class WindowLoops(Loops):
 
     def is_heard(self, site: Any) -> bool:
         moved, system = self.column(site)
-        return bool(system.C[self._both.layout[moved] != site].any())
+        return bool(system.C[self.both.layout[moved] != site].any())
 
     def system(self) -> tuple[Operators, Signals]:
-        A, B, C, sizes, total = [], [], [], [], 0
-        for site in range(self.states.space.count):
-            moved, system = self.column(site)
-            own = total + np.arange(len(system.A))
-            A.append((system.A, own, own))
-            B.append((system.B, own, self.states.at(site)))
-            C.append((system.C, moved, own))
-            sizes.append(len(own))
-            total += len(own)
-        rows, n = self._both.size, self.states.size
-        shapes = (total, total), (total, n), (rows, total), (rows, n)
-        operators = Operators(*map(sparsity.scatter, (A, B, C, []), shapes))
-        layout = np.repeat(np.arange(len(sizes)), sizes)
-        return operators, Signals(self.states.space, layout, "phi")
+        sites = np.arange(self.states.space.count)
+        columns = enumerate(map(self.column, sites))
+        terms = ((system, moved, self.states.at(site)) for site, (moved, system) in columns)
+        operators, orders = placed_sum(terms, (self.both.size, self.states.size))
+        return operators, Signals(self.states.space, np.repeat(sites, orders), "phi")
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +153,7 @@ class SparseLoops(Loops):
 
     def row(self, site: Any) -> Row:
         A, B, C, _ = self.operators
-        own = self._both.at(site)
+        own = self.both.at(site)
         behind = sparsity.spread(A, sparsity.neighbours(C, own))
         heard = np.unique(self.states.layout[sparsity.neighbours(B, behind)])
         sources = np.append(site, heard[heard != site])
@@ -176,4 +167,4 @@ class SparseLoops(Loops):
     def is_heard(self, site: Any) -> bool:
         A, B, C = self._transposed
         ahead = sparsity.spread(A, sparsity.neighbours(B, self.states.at(site)))
-        return bool((self._both.layout[sparsity.neighbours(C, ahead)] != site).any())
+        return bool((self.both.layout[sparsity.neighbours(C, ahead)] != site).any())

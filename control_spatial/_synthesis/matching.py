@@ -8,7 +8,7 @@ import scipy.linalg
 
 from .._arguments import Timebase, require_shape, shared_timebase, state_space
 from .._numerics.confined import Problems, Verdict, solve
-from .._numerics.factors import diagonal_scale, root_rows
+from .._numerics.factors import root_and_inverse
 from .._numerics.lyapunov import solve_lyapunov
 from .._numerics.norms import squared_h2, stable_realization
 from .._numerics.reduction import minimal, parallel, series
@@ -129,13 +129,13 @@ def _factor(system: Matrices, name: str, discrete: bool) -> _Factors:
                 f"{name} has a zero {where}, so it has no outer factor with a stable inverse; "
                 "add a small constant channel to it, as a weight on the control does"
             )
-        K, P = solutions.gains()[0], solutions.value[0]
+        _, entry, _, inputs = solutions.motion(0)
+        K, P = inputs @ entry, solutions.value[0]
         if discrete:
             curvature = curvature + snap(
                 B.T @ P @ B, 64 * EPS * np.abs(B.T) @ np.abs(P) @ np.abs(B)
             )
-    root, scale = root_rows(curvature), diagonal_scale(np.diag(curvature))
-    undo = np.linalg.pinv(root / scale) / scale[:, None]
+    root, undo = root_and_inverse(curvature)
     inverse = Matrices(A + B @ K, B @ undo, K, undo)
     return _Factors(
         inverse._replace(C=C + D @ K, D=D @ undo), Matrices(A, B, -root @ K, root), inverse

@@ -15,7 +15,7 @@ from .._systems.column import find_column
 from .._systems.evaluation import Probe
 from .._systems.invariant import SpatiallyInvariantSystem
 from .._systems.lattice import Lattice
-from .._systems.network import NetworkSystem, row_sites
+from .._systems.network import NetworkSystem, as_structured, row_sites
 from .._systems.operators import (
     Operator,
     Operators,
@@ -29,7 +29,7 @@ from .._systems.signals import Signals
 from .._systems.structured import StructuredSystem
 from . import stacking
 from .gains import is_coupled, read_gain
-from .given import Shape, as_structured, read_stable
+from .given import Shape, read_stable
 from .problem import read_disturbance, read_output, read_plant
 
 __all__ = ["CoprimeFactors", "Parameterization", "explicit_parameterization"]
@@ -115,10 +115,7 @@ class Parameterization:
         if not isinstance(self._space, Lattice):
             return not is_coupled(self._plant, self._closed)
         loop = self._through(self._I, self._I)
-        return (
-            find_column(Operators(*(k._on(self._space, "sys") for k in loop)), self._space)
-            is not None
-        )
+        return find_column(loop.wrapped(self._space), self._space) is not None
 
     @cached_property
     def L(self) -> Any:
@@ -244,7 +241,7 @@ class Parameterization:
         self, value: Any, name: str, outputs: Signals | None = None, strictly_proper: bool = True
     ) -> Operators:
         shape = Shape(outputs or self._u, self._x, self._plant.dt)
-        return read_stable(value, name, shape, strictly_proper)._operators
+        return read_stable(value, name, shape, strictly_proper)
 
     def _system(
         self,

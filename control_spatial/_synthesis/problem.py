@@ -16,13 +16,13 @@ from .._systems.network import row_sites
 from .._systems.operators import (
     Operator,
     block,
+    block_diagonal,
     from_diagonal,
     is_zero,
     main_diagonal,
     peak,
     read_operator,
     wrapped,
-    zeros,
 )
 from .._systems.signals import Signals, Space
 from .._systems.structured import StructuredSystem
@@ -86,24 +86,21 @@ class Problem:
                 "the output z is not known, as no square root with a finite band was found for "
                 "the weights; pass C1 and D12 to localized_h2syn, or use a ring (.with_sites(N))"
             )
-        if len(roots) == 1:
-            return roots[0]
-        (p, n), (q, m) = (root.shape for root in roots)
-        return block([[roots[0], zeros(self.space, p, m)], [zeros(self.space, q, n), roots[1]]])
+        return roots[0] if len(roots) == 1 else block_diagonal(self.space, *roots)
 
     def stored(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("plant", "Q", "R", "N", "B1", "output")}
 
 
-def read_plant(sys: Any, name: str = "sys") -> StructuredSystem:
+def read_plant(sys: Any) -> StructuredSystem:
     if not isinstance(sys, StructuredSystem):
         kind = "has no sites" if isinstance(sys, ct.LTI) else f"is a {type(sys).__name__}"
         raise TypeError(
-            f"{name} {kind}; pass SpatiallyInvariantSystem(sys, sites=N) for a copy at each site, "
+            f"sys {kind}; pass SpatiallyInvariantSystem(sys, sites=N) for a copy at each site, "
             "or NetworkSystem(sys, state_sites=..., input_sites=...) to spread it over a graph"
         )
     if sys._states.size == 0:
-        raise ValueError(f"{name} has no states; pass a plant with dynamics")
+        raise ValueError("sys has no states; pass a plant with dynamics")
     return sys._snapshot()
 
 

@@ -10,11 +10,12 @@ from .._arguments import positive, shared_timebase
 from .._systems import algebra
 from .._systems.column import find_column
 from .._systems.lattice import Lattice
+from .._systems.network import as_structured
 from .._systems.operators import Operators, from_diagonal, identity, peak, row_sums
 from .._systems.signals import Signals
 from .._systems.structured import StructuredSystem
 from .design import LocalizedDesign
-from .given import Shape, as_structured, read_stable
+from .given import Shape, read_stable
 from .loops import LatticeLoops, Loops, SparseLoops
 from .subcontrollers import StructuredRealization
 
@@ -80,12 +81,12 @@ def structured_realization(
 def _read_loops(phi_x: StructuredSystem, phi_u: StructuredSystem) -> Loops:
     dt = shared_timebase(phi_x.dt, phi_u.dt, "phi_x and phi_u")
     states, inputs = _labels(phi_x, "x"), _labels(phi_u, "u")
-    first = read_stable(phi_x, "phi_x", Shape(states, states, dt))
-    second = read_stable(phi_u, "phi_u", Shape(inputs, states, dt))
     space = states.space
+    first = read_stable(phi_x, "phi_x", Shape(states, states, dt)).wrapped(space)
+    second = read_stable(phi_u, "phi_u", Shape(inputs, states, dt)).wrapped(space)
     inputs = Signals(space, inputs.layout, inputs.prefix, inputs.names)
-    _require_unit_start(first._wrapped, states)
-    both = algebra.stacked(space, first._wrapped, second._wrapped)
+    _require_unit_start(first, states)
+    both = algebra.stacked(space, first, second)
     if not isinstance(space, Lattice):
         return SparseLoops(states, inputs, dt, Operators(*map(sparse.csr_array, both)))
     column = find_column(both, space)

@@ -66,7 +66,7 @@ def unstack(plant: StructuredSystem, theta: Any) -> BandedTF:
 def _on_lattice(
     plant: StructuredSystem, lattice: Lattice, loop: Operators, hops: int
 ) -> tuple[Matrices, Matrices]:
-    column = find_column(Operators(*(wrapped(kernel, lattice) for kernel in loop)), lattice)
+    column = find_column(loop.wrapped(lattice), lattice)
     if column is None:
         raise ValueError(
             "phi_x has no finite band under this gain, so the problem is not finite; use "

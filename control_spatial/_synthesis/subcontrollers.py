@@ -5,7 +5,7 @@ The controller is ``v = x + (I - (s + p) phi_x) v``, ``u = (s + p) phi_u v``, wi
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from operator import methodcaller
 from typing import Any, NamedTuple
 
@@ -13,15 +13,14 @@ import control as ct
 import numpy as np
 import scipy.linalg
 
-from .._arguments import positive
-from .._numerics import sparsity
+from .._arguments import Timebase, positive
 from .._numerics.reduction import minimal_sum
 from .._numerics.stacks import EPS, Array, Matrices, add_diagonal, snap
 from .._systems.invariant import SpatiallyInvariantSystem
 from .._systems.kernel import make_kernel, pointwise
 from .._systems.lattice import Lattice, Site
 from .._systems.network import NetworkSystem
-from .._systems.operators import Operator, Operators
+from .._systems.operators import Operator, Operators, placed_sum
 from .._systems.signals import Signals, site_tag
 from .loops import LatticeLoops, Loops
 from .problem import Problem
@@ -78,17 +77,15 @@ class StructuredRealization(Sequence[ct.StateSpace]):
         raise TypeError("a StructuredRealization comes from structured_realization(design)")
 
     @classmethod
-    def _build(
-        cls, loops: Loops, p: float, problem: Problem | None, period: float | None = None
-    ) -> "StructuredRealization":
-        realization = cls.__new__(cls)
-        realization._setup(loops, p, problem, period)
-        return realization
+    def _build(cls, loops: Loops, p: float, problem: Problem | None) -> "StructuredRealization":
+        return cls.__new__(cls)._setup(loops, problem, loops.dt, partial(_realize, loops, p))
 
-    def _setup(self, loops: Loops, p: float, problem: Problem | None, period: float | None) -> None:
-        self._loops, self._p, self._problem, self._period = loops, p, problem, period
-        self._space, self._dt = loops.states.space, period or loops.dt
-        self._locals: dict[Site, Local] = {}
+    def _setup(
+        self, loops: Loops, problem: Problem | None, dt: Timebase, realize: Callable[[Site], Local]
+    ) -> "StructuredRealization":
+        self._loops, self._space, self._problem, self._dt = loops, loops.states.space, problem, dt
+        self._realize = cache(realize)
+        return self
 
     @property
     def controller(self) -> Any:
@@ -112,8 +109,11 @@ class StructuredRealization(Sequence[ct.StateSpace]):
             raise ValueError(
                 "the subcontrollers are already in discrete time; use them as they are"
             )
-        sampled = self._build(self._loops, self._p, self._problem, positive(Ts, "Ts"))
-        sampled._recipe = partial(methodcaller("sample", sampled._period), self)
+        period = positive(Ts, "Ts")
+        sampled = self.__new__(type(self))._setup(
+            self._loops, self._problem, period, lambda site: self._local(site).sampled(period)
+        )
+        sampled._recipe = partial(methodcaller("sample", period), self)
         return sampled
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -156,17 +156,7 @@ class StructuredRealization(Sequence[ct.StateSpace]):
         return f"<StructuredRealization: a subcontroller for each site of {self._space}{timing}>"
 
     def _local(self, site: Site) -> Local:
-        on_lattice = isinstance(self._space, Lattice)
-        site = 0 if on_lattice else site
-        if site not in self._locals:
-            loops, discrete = self._loops, bool(self._loops.dt)
-            sources, terms = loops.row(site)
-            n = loops.states.size if on_lattice else len(loops.states.at(site))
-            terms = [_filtered(term, n, 0.0 if discrete else self._p) for term in terms]
-            units = np.tile(np.arange(n), len(sources)) if on_lattice else None
-            local = Local(sources, minimal_sum(terms, discrete, units), n)
-            self._locals[site] = local.sampled(self._period) if self._period else local
-        return self._locals[site]
+        return self._realize(0 if isinstance(self._space, Lattice) else site)
 
     @cached_property
     def _assembled(self) -> tuple[Operators, Signals]:
@@ -184,26 +174,23 @@ class StructuredRealization(Sequence[ct.StateSpace]):
         return [pointwise(A), heard, pointwise(C[:n]), pointwise(C[n:]), direct], len(A)
 
     def _matrices(self) -> tuple[list[Operator], Any]:
-        loops, orders, total, pieces = self._loops, [], 0, []
-        for site in range(self._space.count):
-            sources, (A, B, C, D), n = self._local(site)
-            own, heard = total + np.arange(len(A)), loops.columns(sources)
-            x, u = loops.states.at(site), loops.inputs.at(site)
-            pieces.append(
-                [
-                    (A, own, own),
-                    (B, own, heard),
-                    (C[:n], x, own),
-                    (C[n:], u, own),
-                    (D[n:], u, heard),
-                ]
-            )
-            orders.append(len(A))
-            total += len(A)
-        n, m = loops.states.size, loops.inputs.size
-        shapes = (total, total), (total, n), (n, total), (m, total), (m, n)
-        matrices = list(map(sparsity.scatter, zip(*pieces, strict=True), shapes))
-        return matrices, np.repeat(np.arange(len(orders)), orders)
+        loops, sites = self._loops, np.arange(self._space.count)
+        terms = (
+            (local.system, loops.both.at(site), loops.columns(local.sources))
+            for site, local in enumerate(map(self._local, sites.tolist()))
+        )
+        n = loops.states.size
+        (A, B, C, D), orders = placed_sum(terms, (loops.both.size, n))
+        return [A, B, C[:n], C[n:], D[n:]], np.repeat(sites, orders)
+
+
+def _realize(loops: Loops, p: float, site: Site) -> Local:
+    on_lattice, discrete = isinstance(loops.states.space, Lattice), bool(loops.dt)
+    sources, terms = loops.row(site)
+    n = loops.states.size if on_lattice else len(loops.states.at(site))
+    terms = [_filtered(term, n, 0.0 if discrete else p) for term in terms]
+    units = np.tile(np.arange(n), len(sources)) if on_lattice else None
+    return Local(sources, minimal_sum(terms, discrete, units), n)
 
 
 def _filtered(term: Matrices, n: int, p: float) -> Matrices:

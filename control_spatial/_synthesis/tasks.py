@@ -9,7 +9,6 @@ from functools import cache
 from itertools import chain, islice
 from typing import Any
 
-import joblib
 from threadpoolctl import ThreadpoolController
 
 from .._arguments import count, is_scalar
@@ -33,7 +32,9 @@ class Runner:
         if executor is not None and not callable(getattr(executor, "submit", None)):
             raise TypeError("executor has no submit method; pass a concurrent.futures executor")
         if is_scalar(workers) and workers == -1:
-            workers = joblib.cpu_count()
+            from joblib import cpu_count
+
+            workers = cpu_count()
         return cls(1 if workers is None else count(workers, "workers", 1), executor, bool(progress))
 
     def solve(self, tasks: Iterable[Problems], total: int) -> list[Solutions]:
@@ -54,11 +55,11 @@ class Runner:
             with _one_blas_thread():
                 yield from _submit(self.executor, tasks)
         elif self.workers > 1 and len(first) > 1:
+            from joblib import Parallel, delayed
+
             # Processes, as threads queue for a lock in OpenBLAS on matrices this small.
-            pool = joblib.Parallel(
-                self.workers, return_as="generator", batch_size=1, max_nbytes=None
-            )
-            yield from pool(map(joblib.delayed(_solve_on_one_thread), tasks))
+            pool = Parallel(self.workers, return_as="generator", batch_size=1, max_nbytes=None)
+            yield from pool(map(delayed(_solve_on_one_thread), tasks))
         else:
             yield from map(solve, tasks)
 

@@ -12,7 +12,7 @@ import scipy.linalg
 
 from .._limits import WINDOW_SIZE
 from .._numerics.confined import Problems
-from .._numerics.factors import diagonal_scale, root_rows
+from .._numerics.factors import root_and_inverse
 from .._numerics.reduction import minimal_sum
 from .._numerics.stacks import Array, Matrices, snap
 
@@ -25,8 +25,8 @@ class Directions(NamedTuple):
 
     @classmethod
     def of(cls, covariance: Array) -> "Directions":
-        basis, scale = root_rows(covariance).T, diagonal_scale(np.diag(covariance))
-        return cls(basis, np.linalg.pinv(basis / scale[:, None]) / scale)
+        root, inverse = root_and_inverse(covariance)
+        return cls(root.T, inverse.T)
 
 
 def require_small_tie(size: int, subject: str) -> None:

@@ -1,25 +1,26 @@
 """Interconnections of state-space operators, with the states in python-control's order."""
 
 from .lattice import Lattice
-from .operators import Operators, block, identity, invert, is_zero, zeros
+from .operators import Operators, block, block_diagonal, identity, invert, is_zero, zeros
 from .signals import Space
 
 
 def parallel(space: Space, first: Operators, second: Operators) -> Operators:
-    n, k = first.A.shape[0], second.A.shape[0]
-    A = block([[first.A, zeros(space, n, k)], [zeros(space, k, n), second.A]])
+    A = block_diagonal(space, first.A, second.A)
     B, C = block([[first.B], [second.B]]), block([[first.C, second.C]])
     return Operators(A, B, C, first.D + second.D)
 
 
 def stacked(space: Space, first: Operators, second: Operators) -> Operators:
     """Drive two systems by one input, and list the outputs of both. Equal states are shared."""
-    (p, n), (q, k) = first.C.shape, second.C.shape
     D = block([[first.D], [second.D]])
-    if n == k and is_zero(first.A - second.A) and is_zero(first.B - second.B):
+    if (
+        first.A.shape == second.A.shape
+        and is_zero(first.A - second.A)
+        and is_zero(first.B - second.B)
+    ):
         return first._replace(C=block([[first.C], [second.C]]), D=D)
-    A = block([[first.A, zeros(space, n, k)], [zeros(space, k, n), second.A]])
-    C = block([[first.C, zeros(space, p, k)], [zeros(space, q, n), second.C]])
+    A, C = block_diagonal(space, first.A, second.A), block_diagonal(space, first.C, second.C)
     return Operators(A, block([[first.B], [second.B]]), C, D)
 
 
@@ -34,7 +35,7 @@ def series(space: Space, first: Operators, second: Operators) -> Operators:
 def feedback(space: Space, forward: Operators, back: Operators) -> Operators:
     """Close the loop ``u = r + back y`` around ``y = forward u``, from r to y."""
     outputs, inputs = forward.D.shape
-    n, k = forward.A.shape[0], back.A.shape[0]
+    k = back.A.shape[0]
     through, direct = identity(space, inputs), back.D @ forward.D
     if not is_zero(direct) and (through := invert(through - direct, space)) is None:
         endless = isinstance(space, Lattice) and not space.finite
@@ -45,6 +46,6 @@ def feedback(space: Space, forward: Operators, back: Operators) -> Operators:
         )
     u = through @ block([[back.D @ forward.C, back.C]])
     y = block([[forward.C, zeros(space, outputs, k)]]) + forward.D @ u
-    A = block([[forward.A, zeros(space, n, k)], [zeros(space, k, n), back.A]])
+    A = block_diagonal(space, forward.A, back.A)
     B = block([[forward.B], [back.B @ forward.D]]) @ through
     return Operators(A + block([[forward.B @ u], [back.B @ y]]), B, y, forward.D @ through)

@@ -65,7 +65,7 @@ def _has_positive_pivots(matrix: Sparse) -> bool:
 
 
 def _dense_root(stack: Array) -> Array:
-    scale = diagonal_scale(diagonal(stack).real)[..., None, :]
+    scale = diagonal_scale(diagonal(stack))[..., None, :]
     return hermitian_root(stack / (scale * scale.swapaxes(-1, -2))) * scale
 
 

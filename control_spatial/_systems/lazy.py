@@ -9,7 +9,7 @@ from .._arguments import Timebase, shared_timebase, timebase
 from .._limits import require_dense
 from .._numerics.stacks import Array
 from .lattice import Lattice
-from .operators import Operators, flatten, wrapped
+from .operators import Operators, flatten
 from .signals import Signals, Space, SystemSignals, restore_signals, store_signals
 
 KINDS = ("state", "input", "output")
@@ -107,8 +107,7 @@ class LazyStateSpace(ct.StateSpace):
 
     @property
     def _wrapped(self) -> Operators:
-        """The operators, with offsets that coincide on a ring added up."""
-        return Operators(*(wrapped(operator, self._space) for operator in self._operators))
+        return self._operators.wrapped(self._space)
 
     @property
     def _discrete(self) -> bool:

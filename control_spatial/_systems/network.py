@@ -178,8 +178,15 @@ def network(syslist: Any, graph: Any, **kwargs: Any) -> NetworkSystem:
     return NetworkSystem._build(operators, (states, inputs, outputs), dt, **kwargs)
 
 
-def one_site(system: ct.StateSpace) -> NetworkSystem:
-    """Return an ordinary system as a network with a single site."""
+def as_structured(value: Any, name: str) -> StructuredSystem:
+    """Return a system of ours as it is, and an ordinary one as a network with a single site."""
+    if isinstance(value, StructuredSystem):
+        return value
+    if not isinstance(value, ct.StateSpace | ct.TransferFunction):
+        raise TypeError(
+            f"{name} is a {type(value).__name__}; pass a state-space system or a transfer function"
+        )
+    system = state_space(value, name)
     sizes = system.nstates, system.ninputs, system.noutputs
     states, inputs, outputs = (np.zeros(size, dtype=int) for size in sizes)
     return NetworkSystem(

@@ -1,6 +1,6 @@
 """What kernels and sparse matrices have in common, so that one formula serves both."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from .._arguments import is_scalar, is_table, number, require_shape, sparse_matr
 from .._limits import require_dense
 from .._numerics import sparsity
 from .._numerics.sparsity import Sparse
-from .._numerics.stacks import EPS, Array, regular_inverse, snap
+from .._numerics.stacks import EPS, Array, Matrices, regular_inverse, snap
 from . import convolution
 from .kernel import Kernel, as_kernel, make_kernel, pointwise
 from .lattice import Lattice
@@ -26,6 +26,10 @@ class Operators(NamedTuple):
     B: Operator
     C: Operator
     D: Operator
+
+    def wrapped(self, space: Space) -> "Operators":
+        """Return the operators with offsets that coincide on a ring added up."""
+        return Operators(*(wrapped(operator, space) for operator in self))
 
 
 def identity(space: Space, rows: int, columns: int | None = None) -> Operator:
@@ -118,6 +122,31 @@ def block(rows: Sequence[Sequence[Operator]]) -> Operator:
         blocks[place] = entries(item)
     offsets = np.concatenate([item._taps.offsets_in(ndim) for item in items])
     return make_kernel(offsets, blocks, next((item._ring for item in items if item._ring), None))
+
+
+def block_diagonal(space: Space, first: Operator, second: Operator) -> Operator:
+    (p, n), (q, k) = first.shape, second.shape
+    return block([[first, zeros(space, p, k)], [zeros(space, q, n), second]])
+
+
+def placed_sum(
+    terms: Iterable[tuple[Matrices, Array, Array]], shape: tuple[int, int]
+) -> tuple[Operators, list[int]]:
+    """Add dense systems, each with the outputs and the inputs that it joins, into a sparse one.
+
+    Also return the order of each. Their states follow one another.
+    """
+    A, B, C, D, orders, total = [], [], [], [], [], 0
+    for system, outputs, inputs in terms:
+        own = total + np.arange(len(system.A))
+        A.append((system.A, own, own))
+        B.append((system.B, own, inputs))
+        C.append((system.C, outputs, own))
+        D.append((system.D, outputs, inputs))
+        orders.append(len(own))
+        total += len(own)
+    shapes = (total, total), (total, shape[1]), (shape[0], total), shape
+    return Operators(*map(sparsity.scatter, (A, B, C, D), shapes)), orders
 
 
 def flatten(operator: Operator, space: Space) -> Sparse:
