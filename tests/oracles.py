@@ -2,16 +2,21 @@
 
 import control as ct
 import numpy as np
+import pytest
 import scipy.linalg
 from scipy.sparse import csgraph
+
+import control_spatial as cs
 
 POINTS = (0.3 + 1.2j, 2.0 - 0.5j, -0.2 + 3j)
 
 
+def exactly(value):
+    return pytest.approx(value, abs=1e-9, rel=0)
+
+
 def hops(plant):
     """Entry i, j is the distance that a message from j travels to i."""
-    import control_spatial as cs
-
     return csgraph.shortest_path(cs.NetworkSystem(plant).graph, unweighted=True)
 
 

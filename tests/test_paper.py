@@ -4,16 +4,12 @@ import control as ct
 import numpy as np
 import pytest
 from cases import FORCE, platoon_weight
-from oracles import POINTS, response
+from oracles import POINTS, exactly, response
 
 import control_spatial as cs
 
 A, B, ROOT2 = np.sqrt(2 - np.sqrt(2)), np.sqrt(2 + np.sqrt(2)), np.sqrt(2)
 g = 2.5
-
-
-def exactly(value):
-    return pytest.approx(value, abs=1e-9, rel=0)
 
 
 def local_design(band):

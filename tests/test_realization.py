@@ -11,8 +11,7 @@ import control_spatial as cs
 @pytest.mark.parametrize("M", [0, 1, 2, 5, 12, 40])
 def test_consensus_needs_at_most_one_state_more_than_its_band(M, dt):
     design = cs.localized_lqr(cs.models.consensus(dt=dt), cs.laplacian(), 2, band=M)
-    for realization in (design, design.phi_x):
-        given = (design,) if realization is design else (design.phi_x, design.phi_u)
+    for given in ((design,), (design.phi_x, design.phi_u)):
         assert cs.structured_realization(*given)[0].nstates <= M + 1
     assert cs.check_realization(design).cost == pytest.approx(design.cost, rel=1e-9)
 

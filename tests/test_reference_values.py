@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from cases import FORCE, chain, platoon_weight
+from oracles import exactly
 
 import control_spatial as cs
 
@@ -18,10 +19,6 @@ PLATOON = {
     34: (7.9306621131, 7.2856002256),
     35: (7.9140305733, 7.2449696618),
 }
-
-
-def exactly(value):
-    return pytest.approx(value, abs=1e-9, rel=0)
 
 
 @pytest.mark.parametrize(("column", "metric"), [(0, "local"), (1, "average")])
