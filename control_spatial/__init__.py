@@ -6,26 +6,22 @@ from ._analysis.norms import h2_per_site, hinf_norm, is_stable
 from ._analysis.poles import SpatialPoles, spatial_poles
 from ._analysis.response import SpatialResponse
 from ._analysis.simulation import spatial_response
+from ._design.centralized import centralized_cost
+from ._design.closed_forms import consensus_cost
+from ._design.localized import LocalizedDesign, localized_h2syn, localized_lqr
+from ._design.sweep import BandSweep, band_sweep, smallest_band
 from ._errors import InfeasibleError, NoOptimumError
-from ._plotting import network_plot
-from ._synthesis.canonical import shifted_canonical_form
-from ._synthesis.centralized import centralized_cost
-from ._synthesis.closed_forms import consensus_cost
-from ._synthesis.design import LocalizedDesign, localized_h2syn, localized_lqr
-from ._synthesis.matching import inner_outer, model_matching
-from ._synthesis.parameterization import (
-    CoprimeFactors,
-    Parameterization,
-    explicit_parameterization,
-)
-from ._synthesis.realization import structured_realization
-from ._synthesis.subcontrollers import StructuredRealization
-from ._synthesis.sweep import BandSweep, band_sweep, smallest_band
+from ._parameterization.canonical import shifted_canonical_form
+from ._parameterization.explicit import CoprimeFactors, Parameterization, explicit_parameterization
+from ._parameterization.matching import inner_outer, model_matching
+from ._plotting.network import network_plot
+from ._realization.realization import StructuredRealization
+from ._realization.realize import structured_realization
+from ._spaces.kernel import Kernel
+from ._spaces.stencils import deviation_from_average, laplacian, local_error
 from ._systems.banded import BandedTF
 from ._systems.invariant import SpatiallyInvariantSystem
-from ._systems.kernel import Kernel
 from ._systems.network import NetworkSystem, network
-from ._systems.stencils import deviation_from_average, laplacian, local_error
 
 __version__ = "0.1.0"
 

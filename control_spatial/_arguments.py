@@ -9,8 +9,7 @@ from scipy import sparse
 
 from ._numerics.sparsity import Sparse
 from ._numerics.stacks import Array
-
-Timebase = float | bool | None
+from ._types import Timebase
 
 
 def real_array(value: Any, name: str) -> Array:
@@ -41,7 +40,7 @@ def real_array(value: Any, name: str) -> Array:
     return array.real.astype(float)
 
 
-def dense_matrix(value: Any, name: str, rows: int | None = None) -> Array:
+def dense_matrix(value: object, name: str, rows: int | None = None) -> Array:
     """Return a 2-D array. A vector is a column if it has `rows` entries, and else a row."""
     array = real_array(value, name)
     if array.ndim > 2:
@@ -64,12 +63,12 @@ def sparse_matrix(value: Any, name: str, rows: int | None = None) -> Sparse:
     return matrix
 
 
-def is_table(value: Any) -> TypeGuard[Mapping[Any, Any]]:
+def is_table(value: object) -> TypeGuard[Mapping[Any, Any]]:
     """Say whether this is a dict, other than the one behind SciPy's DOK format."""
     return isinstance(value, Mapping) and not sparse.issparse(value)
 
 
-def is_scalar(value: Any) -> bool:
+def is_scalar(value: object) -> bool:
     """Say whether this is one number, also as the 1 by 1 array that MATLAB files hold."""
     if isinstance(value, np.ndarray):
         return value.size == 1
@@ -78,21 +77,21 @@ def is_scalar(value: Any) -> bool:
     return np.isscalar(value)
 
 
-def number(value: Any, name: str) -> float:
+def number(value: object, name: str) -> float:
     array = real_array(value, name)
     if array.size != 1:
         raise ValueError(f"{name} has shape {array.shape}; pass a single number")
     return float(array.item())
 
 
-def positive(value: Any, name: str) -> float:
+def positive(value: object, name: str) -> float:
     result = number(value, name)
     if result <= 0:
         raise ValueError(f"{name} must be positive, but is {result:g}; pass a number above zero")
     return result
 
 
-def integers(value: Any, name: str) -> Array:
+def integers(value: object, name: str) -> Array:
     array = real_array(value, name)
     fractions = array[array != np.round(array)]
     if fractions.size:
@@ -100,7 +99,7 @@ def integers(value: Any, name: str) -> Array:
     return np.clip(array, -(2**60), 2**60).astype(np.int64)
 
 
-def count(value: Any, name: str, least: int = 0) -> int:
+def count(value: object, name: str, least: int = 0) -> int:
     result = number(value, name)
     if result != round(result) or result < least or isinstance(value, bool):
         kind = "nonnegative integer" if least == 0 else f"whole number of at least {least}"
@@ -108,7 +107,7 @@ def count(value: Any, name: str, least: int = 0) -> int:
     return int(result)
 
 
-def band_pair(band: Any, name: str = "band") -> tuple[int, int]:
+def band_pair(band: object, name: str = "band") -> tuple[int, int]:
     """Return the bands of the states and of the inputs."""
     if is_scalar(band) or band is None:
         return (count(band, name),) * 2
@@ -118,7 +117,7 @@ def band_pair(band: Any, name: str = "band") -> tuple[int, int]:
     return count(hops[0].item(), name), count(hops[1].item(), name)
 
 
-def timebase(dt: Any) -> Timebase:
+def timebase(dt: object) -> Timebase:
     if dt is None or isinstance(dt, bool | np.bool_):
         return None if dt is None else bool(dt) or 0
     period = number(dt, "dt")

@@ -1,14 +1,17 @@
-"""Pictures of plain arrays, in python-control's manner. Matplotlib is imported on first use."""
+"""Pictures of plain arrays, in python-control's manner."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import control as ct
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 
 from ._numerics.stacks import Array
 
 
-def axes(ax: Any) -> Any:
+def axes(ax: Axes | None) -> Axes:
     """Return the one axes that a user passed, or new ones."""
     import matplotlib.pyplot as plt
 
@@ -20,21 +23,21 @@ def axes(ax: Any) -> Any:
     return given[0]
 
 
-def finish(ax: Any, artists: list[Any], xlabel: str, ylabel: str) -> ct.ControlPlot:
+def finish(ax: Axes, artists: Sequence[object], xlabel: str, ylabel: str) -> ct.ControlPlot:
     ax.set(xlabel=xlabel, ylabel=ylabel)
     lines = np.empty((1, 1), dtype=object)
     lines[0, 0] = artists
     return ct.ControlPlot(lines, np.array([[ax]]), ax.figure, ax.get_legend())
 
 
-def integer_ticks(axis: Any) -> None:
+def integer_ticks(axis: Axis) -> None:
     from matplotlib.ticker import MaxNLocator
 
     axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
 def offset_plot(
-    offsets: Array, sizes: Array, quantity: str, ax: Any, style: dict[str, Any]
+    offsets: Array, sizes: Array, quantity: str, ax: Axes | None, style: dict[str, Any]
 ) -> ct.ControlPlot:
     """Plot sizes against signed offsets on a line, and against hops in more dimensions."""
     ax = axes(ax)

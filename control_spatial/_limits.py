@@ -16,3 +16,7 @@ def require_dense(size: int, subject: str, remedy: str) -> None:
             f"{subject} needs dense matrices with {size:,} rows or columns, and the limit is "
             f"{FLAT_SIZE:,}; {remedy}"
         )
+
+
+# Steps that one message takes. Each adds states to a design and to its links.
+DELAY_STEPS = 200

@@ -1,8 +1,12 @@
 import matplotlib
 import pytest
+import scipy.linalg  # noqa: F401 (loads the BLAS that is limited below)
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 matplotlib.use("Agg")
+# The matrices of the tests are small, and threads only slow them down.
+threadpool_limits(1)
 settings.register_profile(
     "seeded",
     derandomize=True,

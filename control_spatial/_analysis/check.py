@@ -1,23 +1,23 @@
 """One check of finished subcontrollers against a plant."""
 
 from dataclasses import dataclass
-from typing import Any
 
+import control as ct
 import numpy as np
 
 from .._numerics import sampling
 from .._numerics.lyapunov import solve_lyapunov
-from .._numerics.stacks import Array, flip
-from .._synthesis.problem import Weights, read_weights
-from .._synthesis.subcontrollers import StructuredRealization
-from .._systems.fourier import site_average, site_maximum
-from .._systems.graph import Graph
-from .._systems.lattice import Lattice
-from .._systems.operators import block
-from .._systems.stability import growth, is_stable_operator
-from .loop import Loop, as_realization, close_loop
-
-__all__ = ["RealizationCheck", "check_realization"]
+from .._numerics.stacks import Array, transpose, unique_rows
+from .._realization.circuit import Circuit
+from .._realization.feedback import FeedbackLoop, close_loop
+from .._realization.method import Deployment, Design
+from .._realization.realization import StructuredRealization
+from .._realization.realize import as_deployment
+from .._spaces.fourier import site_average, site_maximum
+from .._spaces.operators import block
+from .._spaces.space import OperatorLike
+from .._spaces.stability import growth, is_stable_operator
+from .._windows.problem import Weights, read_weights
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,13 +63,13 @@ class RealizationCheck:
 
 
 def check_realization(
-    realization: Any,
-    plant: Any = None,
-    Q: Any = None,
-    R: Any = None,
-    N: Any = None,
+    realization: StructuredRealization | Design,
+    plant: ct.LTI | None = None,
+    Q: OperatorLike | None = None,
+    R: OperatorLike | None = None,
+    N: OperatorLike | None = None,
     *,
-    B1: Any = None,
+    B1: OperatorLike | None = None,
 ) -> RealizationCheck:
     """Close the subcontrollers around a plant, and report on the loop.
 
@@ -103,24 +103,26 @@ def check_realization(
     states:   2 per site
     messages: 2 per site
     """
-    realization = as_realization(realization, "realization")
-    loop = close_loop(realization, plant, B1)
-    weights = _weights(realization, Q, R, N)
+    deployment = as_deployment(realization, "realization")
+    loop = close_loop(deployment, plant, B1)
+    weights = _weights(deployment, Q, R, N)
     stable = _is_stable(loop)
     cost = None if weights is None else _cost(loop, weights) if stable else np.inf
-    return RealizationCheck(stable, cost, *_layout(realization))
+    return RealizationCheck(stable, cost, *_layout(deployment.subcontrollers.circuit))
 
 
-def _weights(realization: StructuredRealization, Q: Any, R: Any, N: Any) -> Weights | None:
+def _weights(
+    deployment: Deployment, Q: OperatorLike | None, R: OperatorLike | None, N: OperatorLike | None
+) -> Weights | None:
     if Q is None and R is None and N is None:
-        return realization._problem.weights if realization._problem else None
+        return deployment.problem.weights if deployment.problem else None
     if Q is None or R is None:
         raise TypeError("Q or R is missing; pass both, or neither for the weights of the design")
-    loops = realization._loops
-    return read_weights(Q, R, N, loops.states, loops.inputs)
+    given = deployment.subcontrollers
+    return read_weights(Q, R, N, given.measured, given.controls)
 
 
-def _is_stable(loop: Loop) -> bool:
+def _is_stable(loop: FeedbackLoop) -> bool:
     if loop.jump is None:
         return is_stable_operator(loop.A, loop.space, bool(loop.dt))
 
@@ -130,11 +132,11 @@ def _is_stable(loop: Loop) -> bool:
     return site_maximum(loop.space, [loop.A, loop.jump], rates, 0.0) < 0
 
 
-def _cost(loop: Loop, weights: Weights) -> float:
+def _cost(loop: FeedbackLoop, weights: Weights) -> float:
     def cost(A: Array, B: Array, C: Array, W: Array, J: Array | None = None) -> Array:
         if J is not None:
-            return sampling.mean_cost(A, J, B, flip(C) @ W @ C, loop.period)
-        total, stable = solve_lyapunov(A, flip(C) @ W @ C, bool(loop.dt))
+            return sampling.mean_cost(A, J, B, transpose(C) @ W @ C, loop.period)
+        total, stable = solve_lyapunov(A, transpose(C) @ W @ C, bool(loop.dt))
         return np.where(stable, (B * (total @ B)).sum(axis=(1, 2)), np.inf)
 
     weight = Weights(*map(loop.carry, weights)).joined(loop.space)
@@ -142,13 +144,14 @@ def _cost(loop: Loop, weights: Weights) -> float:
     return site_average(loop.space, operators + [loop.jump] * (loop.jump is not None), cost)
 
 
-def _layout(realization: StructuredRealization) -> tuple[int | float, Any, Any]:
-    space = realization._space
-    if isinstance(space, Lattice):
-        sources, system, _ = realization._local(0)
-        return int(np.abs(sources).sum(axis=1).max()), len(system.A), len(sources) - 1
-    lists, systems, _ = zip(*map(realization._local, range(space.count)), strict=True)
-    heard = np.array([len(sites) for sites in lists])
-    listeners = np.repeat(np.arange(space.count), heard)
-    links = Graph.from_links(listeners, np.concatenate(lists), space.count).hears
-    return space.hops_needed(links), np.array([len(system.A) for system in systems]), heard - 1
+def _layout(circuit: Circuit) -> tuple[int | float, int | Array, int | Array]:
+    space, reads = circuit.space, circuit.reads
+    links = unique_rows(
+        np.column_stack([reads.readers, circuit.wire_signals.layout[reads.wires], reads.offsets])
+    )
+    hops = space.hops(links[:, 0], links[:, 1], links[:, 2:]).max(initial=0)
+    states, heard = (
+        np.bincount(cells, minlength=space.cells) for cells in (circuit.states.layout, links[:, 0])
+    )
+    band = int(hops) if hops < np.inf else np.inf
+    return (band, int(states[0]), int(heard[0])) if space.invariant else (band, states, heard)

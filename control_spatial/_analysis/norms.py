@@ -1,26 +1,24 @@
 """Norms and stability, without the flat system."""
 
 import warnings
-from typing import Any
 
+import control as ct
 import numpy as np
 from scipy import sparse
 
 from .._limits import require_dense
 from .._numerics import sparsity
 from .._numerics.norms import peak_gain, squared_h2
-from .._numerics.stacks import Array, Matrices, flip
-from .._systems.column import find_column
-from .._systems.fourier import site_average, site_maximum
-from .._systems.lattice import Lattice
-from .._systems.network import as_structured
-from .._systems.operators import Operators, is_zero
-from .._systems.stability import is_stable_operator
-
-__all__ = ["h2_per_site", "hinf_norm", "is_stable"]
+from .._numerics.stacks import Array, Matrices, transpose
+from .._spaces.column import find_column
+from .._spaces.fourier import site_average, site_maximum
+from .._spaces.lattice import Lattice
+from .._spaces.operators import Quadruple, is_zero
+from .._spaces.stability import is_stable_operator
+from .._systems.conversion import as_model
 
 
-def h2_per_site(sys: Any) -> float:
+def h2_per_site(sys: ct.LTI) -> float:
     """Return the H2 norm per site: ``ct.norm(sys, 2) / sqrt(N)``, or its limit.
 
     The result is exact on a ring, on a network and for a `BandedTF`. Otherwise it is an integral
@@ -38,8 +36,8 @@ def h2_per_site(sys: Any) -> float:
     >>> round(cs.h2_per_site(averaging) ** 2, 9)
     0.5
     """
-    system = as_structured(sys, "sys")
-    space, operators, discrete = system._space, system._wrapped, system._discrete
+    system = as_model(sys, "sys")
+    space, operators, discrete = system.space, system.wrapped, system.discrete
     if not discrete and not is_zero(operators.D):
         return _infinite("it has a direct term in continuous time")
     if not isinstance(space, Lattice):
@@ -53,7 +51,7 @@ def h2_per_site(sys: Any) -> float:
     return float(np.sqrt(total))
 
 
-def hinf_norm(sys: Any) -> float:
+def hinf_norm(sys: ct.LTI) -> float:
     """Return the peak gain over frequency in time and in space.
 
     On an infinite lattice the wavenumbers are searched on a grid that is refined around its
@@ -69,19 +67,19 @@ def hinf_norm(sys: Any) -> float:
     >>> round(cs.hinf_norm(cs.SpatiallyInvariantSystem(-1, 1, cs.local_error(), 0)), 8)
     2.0
     """
-    system = as_structured(sys, "sys")
+    system = as_model(sys, "sys")
 
     def peaks(*stacks: Array) -> Array:
         members = zip(*stacks, strict=True)
-        return np.array([peak_gain(Matrices(*member), system._discrete) for member in members])
+        return np.array([peak_gain(Matrices(*member), system.discrete) for member in members])
 
-    gain = site_maximum(system._space, system._wrapped, peaks)
+    gain = site_maximum(system.space, system.wrapped, peaks)
     if gain == np.inf:
         return _infinite("its output shows poles on or beyond the stability boundary")
     return gain
 
 
-def is_stable(sys: Any) -> bool:
+def is_stable(sys: ct.LTI) -> bool:
     """Say whether every pole, hidden or not, lies inside the stability region.
 
     A pole within round-off of the boundary counts as unstable. On an infinite lattice the
@@ -97,11 +95,11 @@ def is_stable(sys: Any) -> bool:
     >>> cs.is_stable(heat), cs.is_stable(heat.feedback(0.1))
     (False, True)
     """
-    system = as_structured(sys, "sys")
-    return is_stable_operator(system._wrapped.A, system._space, system._discrete)
+    system = as_model(sys, "sys")
+    return is_stable_operator(system.wrapped.A, system.space, system.discrete)
 
 
-def _sparse_squared_h2(operators: Operators, discrete: bool) -> float:
+def _sparse_squared_h2(operators: Quadruple, discrete: bool) -> float:
     """Sum over the groups of states that no coupling and no input joins."""
     A, B, C, D = map(sparse.csr_array, operators)
     total, outputs, n = float((D.data**2).sum()), sparse.csr_array(C.T), A.shape[0]
@@ -113,7 +111,7 @@ def _sparse_squared_h2(operators: Operators, discrete: bool) -> float:
         require_dense(members.shape[1], "the H2 norm", "try it on a part of the network")
         drive, view = (sparsity.cut_with_rest(M, members, members[:, :0])[1] for M in (B, outputs))
         direct = np.zeros((len(members), view.shape[2], drive.shape[2]))
-        stack = Matrices(sparsity.cut(A, members, members), drive, flip(view), direct)
+        stack = Matrices(sparsity.cut(A, members, members), drive, transpose(view), direct)
         total += float(squared_h2(stack, discrete).sum())
     return total
 

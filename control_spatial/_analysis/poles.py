@@ -1,19 +1,22 @@
 """Poles against wavenumber."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import control as ct
 import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from .. import _drawing
-from .._arguments import Timebase
 from .._numerics.stacks import Array
-from .._systems import fourier
+from .._spaces import fourier
+from .._spaces.kernel import wavenumber_rows
+from .._spaces.lattice import Lattice
+from .._spaces.stability import poles_at
 from .._systems.invariant import SpatiallyInvariantSystem
-from .._systems.kernel import wavenumber_rows
-
-__all__ = ["SpatialPoles", "spatial_poles"]
+from .._systems.lazy import model_of
+from .._types import Timebase
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +41,7 @@ class SpatialPoles:
     poles: Array
     dt: Timebase
 
-    def plot(self, ax: Any = None, **kwargs: Any) -> ct.ControlPlot:
+    def plot(self, ax: Axes | None = None, **kwargs: Any) -> ct.ControlPlot:
         """Plot the poles' real parts, or moduli in discrete time, and the stability boundary."""
         ax, on_line = _drawing.axes(ax), self.wavenumbers.ndim == 1
         waves = self.wavenumbers if on_line else np.linalg.norm(self.wavenumbers, axis=1)
@@ -55,7 +58,9 @@ class SpatialPoles:
         return f"<SpatialPoles: {each} poles at each of {count:,} wavenumbers>"
 
 
-def spatial_poles(sys: Any, wavenumbers: Any = None) -> SpatialPoles:
+def spatial_poles(
+    sys: SpatiallyInvariantSystem, wavenumbers: ArrayLike | None = None
+) -> SpatialPoles:
     """Compute the poles of a lattice system at each wavenumber.
 
     Parameters
@@ -76,10 +81,10 @@ def spatial_poles(sys: Any, wavenumbers: Any = None) -> SpatialPoles:
     """
     if not isinstance(sys, SpatiallyInvariantSystem):
         raise TypeError("sys is not spatially invariant, so it has no wavenumbers; use ct.poles")
-    lattice = sys._space
+    lattice, A = cast(Lattice, model_of(sys).space), sys.operators.A
     if wavenumbers is None:
-        waves = fourier.wavenumbers(fourier.sampling_ring(lattice, sys._operators.A.band))
+        waves = fourier.wavenumbers(fourier.sampling_ring(lattice, A.band))
         waves = waves[np.lexsort(waves.T[::-1])]
     else:
         waves = wavenumber_rows(wavenumbers, lattice.ndim)[0]
-    return SpatialPoles(waves[:, 0] if lattice.ndim == 1 else waves, sys._poles_at(waves), sys.dt)
+    return SpatialPoles(waves[:, 0] if lattice.ndim == 1 else waves, poles_at(A, waves), sys.dt)

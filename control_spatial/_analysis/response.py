@@ -4,13 +4,14 @@ from typing import Any
 
 import control as ct
 import numpy as np
+from matplotlib.axes import Axes
 
 from .. import _drawing
 from .._arguments import count
 from .._numerics.stacks import Array
-from .._systems.signals import Signals, restore_signals, store_signals
-
-__all__ = ["SpatialResponse"]
+from .._spaces.signals import Signals, restore_signals, store_signals
+from .._storage import FORMAT, State, read_format
+from .._types import SiteLike
 
 # The colours of a map span this many powers of ten, so that a faint response still shows.
 _DECADES = 3
@@ -31,34 +32,28 @@ class SpatialResponse(ct.TimeResponseData):
     >>> plot = response.plot()
     """
 
-    _signals: dict[str, Signals]
-
-    def __init__(self) -> None:
-        raise TypeError("a SpatialResponse comes from spatial_response")
-
-    @classmethod
-    def _build(
-        cls, time: Array, outputs: Array, disturbance: Array, signals: dict[str, Signals]
-    ) -> "SpatialResponse":
-        response, n = cls.__new__(cls), signals["x"].count
+    def __init__(
+        self, time: Array, outputs: Array, disturbance: Array, signals: dict[str, Signals]
+    ) -> None:
+        n = signals["x"].count
         x, u, w = (list(signals[kind].index) for kind in "xuw")
         # The base class copies its arrays, so it gets empty ones and the real ones follow.
         empty = outputs[:, :0], outputs[:n, :0], disturbance[:, :0]
         labels = {"output_labels": x + u, "state_labels": x, "input_labels": w}
-        ct.TimeResponseData.__init__(response, time[:0], *empty, issiso=False, **labels)
-        response.t, response.y, response.x, response.u = time, outputs, outputs[:n], disturbance
-        response._signals = signals
-        return response
+        super().__init__(time[:0], *empty, issiso=False, **labels)
+        self.t, self.y, self.x, self.u = time, outputs, outputs[:n], disturbance
+        self._signals = signals
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         signals = store_signals([self._signals[kind] for kind in "xuw"])
-        return {**vars(self), "format": 1, "_signals": signals}
+        return {**vars(self), "format": FORMAT, "_signals": signals}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
+        read_format(state)
         self.__dict__.update({name: value for name, value in state.items() if name != "format"})
         self._signals = dict(zip("xuw", restore_signals(state["_signals"]), strict=True))
 
-    def site(self, site: Any) -> ct.TimeResponseData:
+    def site(self, site: SiteLike) -> ct.TimeResponseData:
         """Return the response of one site, given by index, coordinates or node name."""
         index = self._signals["x"].space.locate(site)
         x, u, w = (self._signals[kind].at(index) for kind in "xuw")
@@ -98,7 +93,7 @@ class SpatialResponse(ct.TimeResponseData):
         return table
 
     def plot(
-        self, signal: str = "x", index: int = 0, ax: Any = None, **kwargs: Any
+        self, signal: str = "x", index: int = 0, ax: Axes | None = None, **kwargs: Any
     ) -> ct.ControlPlot:
         """Draw `by_site` as a map over time and site, white where a site is at rest.
 

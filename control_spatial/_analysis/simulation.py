@@ -1,35 +1,40 @@
 """Simulation of a design on sparse matrices."""
 
-from typing import Any
+from collections.abc import Mapping
 
+import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._arguments import count, is_table, number, real_array, require_shape
 from .._limits import RESPONSE_SIZE
 from .._numerics.sparsity import Sparse
 from .._numerics.stacks import Array
 from .._numerics.stepping import stepper
-from .._synthesis.design import LocalizedDesign
-from .._systems.operators import block, flatten
-from .._systems.signals import Signals
-from .loop import Loop, as_realization, close_loop, designed_loop
+from .._realization.feedback import FeedbackLoop, close_loop, designed_loop
+from .._realization.method import Design
+from .._realization.realization import StructuredRealization
+from .._realization.realize import as_deployment
+from .._spaces.operators import block
+from .._spaces.signals import Signals
+from .._spaces.space import OperatorLike
+from .._storage import record_of
+from .._types import SiteLike
 from .response import SpatialResponse
-
-__all__ = ["spatial_response"]
 
 
 def spatial_response(
-    design: Any,
-    timepts: Any,
+    design: Design | StructuredRealization,
+    timepts: ArrayLike,
     *,
-    impulse: Any = None,
+    impulse: SiteLike = None,
     channel: int = 0,
-    initial_state: Any = None,
-    disturbance: Any = None,
+    initial_state: ArrayLike | Mapping[SiteLike, ArrayLike] | None = None,
+    disturbance: ArrayLike | Mapping[SiteLike, ArrayLike] | None = None,
     noise: float = 0,
-    seed: Any = None,
-    plant: Any = None,
-    B1: Any = None,
+    seed: int | np.random.Generator | None = None,
+    plant: ct.LTI | None = None,
+    B1: OperatorLike | None = None,
 ) -> SpatialResponse:
     """Simulate a closed loop without dense flat matrices. Causes given together add up.
 
@@ -68,10 +73,11 @@ def spatial_response(
     >>> np.flatnonzero(response.by_site().any(axis=1))
     array([3, 4, 5])
     """
-    if isinstance(design, LocalizedDesign) and plant is None and B1 is None:
-        loop = designed_loop(design)
+    method = record_of(design) if isinstance(design, Design) else None
+    if method and plant is None and B1 is None and (promised := method.closed_loops()):
+        loop = designed_loop(method.problem, promised[0])
     else:
-        loop = close_loop(as_realization(design, "design"), plant, B1)
+        loop = close_loop(as_deployment(design, "design"), plant, B1)
     loop.space.require_finite("a simulation, whose plant= may be a finite copy of the model,")
     times, step = _read_times(timepts, loop)
     signals = {"x": loop.states, "u": loop.inputs, "w": loop.disturbances}
@@ -91,7 +97,7 @@ def spatial_response(
     if disturbance is not None:
         w += _read_flat(disturbance, "disturbance", loop.disturbances, len(times)).T
     entry, B, Cx, Cu = (
-        flatten(item, loop.space) for item in (loop.entry, loop.B1, loop.Cx, loop.Cu)
+        loop.space.flatten(item) for item in (loop.entry, loop.B1, loop.Cx, loop.Cu)
     )
     start = _read_start(initial_state, loop, entry, Cx)
     if impulse is not None:
@@ -101,13 +107,13 @@ def spatial_response(
         else:
             start = start + B[:, [place]].toarray()[:, 0]
     outputs = _run(loop, entry @ start, entry @ B, block([[Cx], [Cu]]), w, step)
-    return SpatialResponse._build(times, outputs.T, w.T, signals)
+    return SpatialResponse(times, outputs.T, w.T, signals)
 
 
-def _run(loop: Loop, z: Array, B: Sparse, C: Sparse, w: Array, step: float) -> Array:
-    A, outputs = flatten(loop.A, loop.space), np.empty((len(w), C.shape[0]))
+def _run(loop: FeedbackLoop, z: Array, B: Sparse, C: Sparse, w: Array, step: float) -> Array:
+    A, outputs = loop.space.flatten(loop.A), np.empty((len(w), C.shape[0]))
     advance = None if loop.dt else stepper(A, step)
-    jump = None if loop.jump is None else flatten(loop.jump, loop.space)
+    jump = None if loop.jump is None else loop.space.flatten(loop.jump)
     forced, following = w.any(), B @ w[0]
     for k in range(len(w)):
         if jump is not None and k % round(loop.period / step) == 0:
@@ -120,7 +126,7 @@ def _run(loop: Loop, z: Array, B: Sparse, C: Sparse, w: Array, step: float) -> A
     return outputs
 
 
-def _read_times(timepts: Any, loop: Loop) -> tuple[Array, float]:
+def _read_times(timepts: ArrayLike, loop: FeedbackLoop) -> tuple[Array, float]:
     times = real_array(timepts, "timepts").ravel()
     if len(times) < 2:
         raise ValueError("timepts needs at least two times; pass np.linspace(0, end, count)")
@@ -138,7 +144,9 @@ def _read_times(timepts: Any, loop: Loop) -> tuple[Array, float]:
     return times, step
 
 
-def _noise(intensity: Any, seed: Any, shape: tuple[int, int], step: float) -> Array:
+def _noise(
+    intensity: float, seed: int | np.random.Generator | None, shape: tuple[int, int], step: float
+) -> Array:
     level = number(intensity, "noise")
     if level < 0:
         raise ValueError("noise is negative; pass an intensity of zero or more")
@@ -153,7 +161,7 @@ def _noise(intensity: Any, seed: Any, shape: tuple[int, int], step: float) -> Ar
     return samples
 
 
-def _read_flat(value: Any, name: str, signals: Signals, columns: int) -> Array:
+def _read_flat(value: object, name: str, signals: Signals, columns: int) -> Array:
     """Read a site-major array, or a dict with the rows of some sites."""
     parts = value.items() if is_table(value) else [(None, value)]
     table = np.zeros((signals.count, columns))
@@ -172,7 +180,7 @@ def _read_flat(value: Any, name: str, signals: Signals, columns: int) -> Array:
     return table
 
 
-def _read_start(value: Any, loop: Loop, entry: Sparse, Cx: Sparse) -> Array:
+def _read_start(value: object, loop: FeedbackLoop, entry: Sparse, Cx: Sparse) -> Array:
     size, measured = entry.shape[1], loop.states.count
     if value is None:
         return np.zeros(size)
@@ -184,7 +192,7 @@ def _read_start(value: Any, loop: Loop, entry: Sparse, Cx: Sparse) -> Array:
     return start
 
 
-def _channel(loop: Loop, impulse: Any, channel: Any) -> int:
+def _channel(loop: FeedbackLoop, impulse: SiteLike, channel: int) -> int:
     own = loop.disturbances.at(loop.states.space.locate(impulse, "impulse"))
     if count(channel, "channel") >= len(own):
         raise IndexError(

@@ -3,6 +3,7 @@
 The whole stack first takes a fast route. What fails its check is solved again, one by one.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from .factors import root_rows
 from .lyapunov import mean_modulus
 from .regulator import Inaccurate, SingularCost, regulate
 from .riccati import solve_stack
-from .stacks import Array, diagonal, flip, largest, snap
+from .stacks import Array, diagonal, groups, largest, snap, transpose
 from .subspaces import confine, restrict, stabilizable
 from .units import Scaled, natural_units, restore_plant, unit_rows
 
@@ -30,8 +31,16 @@ class Verdict(IntEnum):
     INACCURATE = 4
 
 
+class Goal(IntEnum):
+    OPTIMUM = 0
+    # Feasibility alone, which needs no Riccati equation to be accurate.
+    VERDICT = 1
+    # The optimum, and the inputs that are left free.
+    FAMILY = 2
+
+
 @dataclass(frozen=True)
-class Problems:
+class LQStack:
     """Minimize the sum of ``(x, u)' weight (x, u)`` subject to ``leak @ (x, u) = 0``.
 
     `plant` is ``[A B]``, the state must come to rest, and each column of `start` is an initial
@@ -43,9 +52,10 @@ class Problems:
     weight: Array
     start: Array
     discrete: bool
+    goal: Goal = Goal.OPTIMUM
 
     @classmethod
-    def unconfined(cls, plant: Array, weight: Array, discrete: bool) -> "Problems":
+    def unconfined(cls, plant: Array, weight: Array, discrete: bool) -> "LQStack":
         """Pose ordinary LQR problems, started from every state."""
         count, n, width = plant.shape
         start = np.broadcast_to(np.eye(n), (count, n, n))
@@ -55,9 +65,9 @@ class Problems:
     def arrays(self) -> tuple[Array, Array, Array, Array]:
         return self.plant, self.leak, self.weight, self.start
 
-    def take(self, members: Array) -> "Problems":
+    def take(self, members: Array) -> "LQStack":
         plant, leak, weight, start = (array[members] for array in self.arrays)
-        return Problems(plant, leak, weight, start, self.discrete)
+        return replace(self, plant=plant, leak=leak, weight=weight, start=start)
 
 
 class Response(NamedTuple):
@@ -73,8 +83,8 @@ class Response(NamedTuple):
 
 
 @dataclass
-class Solutions:
-    """The outcome of `Problems`.
+class LQSolutions:
+    """The outcome of `LQStack`.
 
     The infimum from ``start @ c`` is ``c' value c``. It is attained if ``c' excess c`` is zero.
     """
@@ -87,7 +97,7 @@ class Solutions:
     _responses: list[Response] = field(default_factory=list)
 
     @classmethod
-    def blank(cls, count: int, starts: int) -> "Solutions":
+    def blank(cls, count: int, starts: int) -> "LQSolutions":
         value, excess = np.zeros((2, count, starts, starts))
         part, position = np.zeros((2, count), dtype=int)
         return cls(np.full(count, Verdict.INACCURATE), value, excess, part, position)
@@ -100,13 +110,13 @@ class Solutions:
         self._position[members] = np.arange(len(members))
         self._responses.append(response)
 
-    def take(self, members: Array) -> "Solutions":
+    def take(self, members: Array) -> "LQSolutions":
         names = ("verdict", "value", "excess", "_part", "_position")
         return replace(self, **{name: getattr(self, name)[members] for name in names})
 
-    def split(self, count: int) -> "Solutions":
+    def split(self, count: int) -> "LQSolutions":
         """Turn one solved problem into `count`, each with an equal run of its starts."""
-        dynamics, entry, states, inputs = self.motion(0)
+        dynamics, entry, states, inputs = self.response(0)
         everyone, starts = np.arange(count), entry.shape[1] // count
         value, excess = (
             table.reshape(count, starts, count, starts)[everyone, :, everyone]
@@ -114,24 +124,31 @@ class Solutions:
         )
         shared = [np.broadcast_to(M, (count, *M.shape)) for M in (dynamics, states, inputs)]
         entries = entry.reshape(len(entry), count, starts).swapaxes(0, 1)
-        parts = Solutions.blank(count, starts)
+        parts = LQSolutions.blank(count, starts)
         parts.record(everyone, value, Response(shared[0], entries, shared[1], shared[2]))
         return replace(parts, excess=excess)
 
-    def motion(self, member: int) -> tuple[Array, Array, Array, Array]:
+    def response(self, member: int) -> tuple[Array, Array, Array, Array]:
         """Return the four matrices of one solved problem's `Response`."""
         dynamics, entry, states, inputs = self._responses[self._part[member]]
         at = self._position[member]
         basis = np.eye(dynamics.shape[-1]) if states is None else states[at]
         return dynamics[at], entry[at], basis, inputs[at]
 
+    def parts(self) -> Iterator[tuple[Array, Array, Response]]:
+        """Yield solved problems that share a stack of responses, and their places in it."""
+        solved = np.flatnonzero(self.verdict == Verdict.SOLVED)
+        for same in groups(self._part[solved]):
+            members = solved[same]
+            yield members, self._position[members], self._responses[self._part[members[0]]]
 
-def solve(problems: Problems, *, fast: bool = True) -> Solutions:
+
+def solve(problems: LQStack, *, fast: bool = True) -> LQSolutions:
     """Solve a stack of problems, equal ones once."""
     distinct, original = _distinct(problems)
     if len(distinct) < len(original):
         problems = problems.take(distinct)
-    solutions = Solutions.blank(len(distinct), problems.start.shape[2])
+    solutions = LQSolutions.blank(len(distinct), problems.start.shape[2])
     if fast:
         (_solve_confined if problems.leak.any() else _solve_unconfined)(problems, solutions)
     for member in np.flatnonzero(solutions.verdict == Verdict.INACCURATE):
@@ -140,7 +157,7 @@ def solve(problems: Problems, *, fast: bool = True) -> Solutions:
     return solutions.take(original) if len(distinct) < len(original) else solutions
 
 
-def _distinct(problems: Problems) -> tuple[Array, Array]:
+def _distinct(problems: LQStack) -> tuple[Array, Array]:
     """Return the positions of the distinct problems, and where among them each problem is."""
     count = len(problems.plant)
     everyone = np.arange(count)
@@ -155,17 +172,17 @@ def _distinct(problems: Problems) -> tuple[Array, Array]:
     return np.unique(np.where(equal, first[kind], everyone), return_inverse=True)
 
 
-def _solve_unconfined(problems: Problems, solutions: Solutions) -> None:
+def _solve_unconfined(problems: LQStack, solutions: LQSolutions) -> None:
     plant, _, weight, start = problems.arrays
     n = plant.shape[1]
     P, K, passed = solve_stack(plant, weight, problems.discrete)
     if not passed.all():
         plant, start, P, K = plant[passed], start[passed], P[passed], K[passed]
     response = Response(plant[..., :n] + plant[..., n:] @ K, start, None, K)
-    solutions.record(np.flatnonzero(passed), flip(start) @ P @ start, response)
+    solutions.record(np.flatnonzero(passed), transpose(start) @ P @ start, response)
 
 
-def _solve_confined(problems: Problems, solutions: Solutions) -> None:
+def _solve_confined(problems: LQStack, solutions: LQSolutions) -> None:
     discrete, n = problems.discrete, problems.plant.shape[1]
     scaled, start = _in_natural_units(problems)
     for members, lift, order in confine(scaled.drift, scaled.rows):
@@ -176,19 +193,21 @@ def _solve_confined(problems: Problems, solutions: Solutions) -> None:
             continue
         drift = restrict(scaled.drift[members], lift, order)
         plant = restore_plant(drift, scaled.rate[members], discrete)
-        entry = flip(lift[:, :n, :order]) @ start[members]
+        entry = transpose(lift[:, :n, :order]) @ start[members]
         lift = scaled.unit[members, :, None] * lift
-        P, K, passed = solve_stack(plant, flip(lift) @ problems.weight[members] @ lift, discrete)
+        P, K, passed = solve_stack(
+            plant, transpose(lift) @ problems.weight[members] @ lift, discrete
+        )
         # A huge gain or a crawling loop may be steering a mode through round-off alone.
         with np.errstate(all="ignore"):
             closed = drift[..., :order] + drift[..., order:] @ K
             passed &= (largest(K) < 1e6) & (mean_modulus(closed) > 1e-5)
         plant, lift, entry, P, K = (array[passed] for array in (plant, lift, entry, P, K))
         response = _response(plant, lift, entry, K, n)
-        solutions.record(members[passed], flip(entry) @ P @ entry, response)
+        solutions.record(members[passed], transpose(entry) @ P @ entry, response)
 
 
-def _solve_carefully(problems: Problems, member: Array, solutions: Solutions) -> None:
+def _solve_carefully(problems: LQStack, member: Array, solutions: LQSolutions) -> None:
     problem = problems.take(member)
     discrete, n = problem.discrete, problem.plant.shape[1]
     scaled, (start,) = _in_natural_units(problem)
@@ -222,14 +241,14 @@ def _solve_carefully(problems: Problems, member: Array, solutions: Solutions) ->
     solutions.excess[member] = stirred.T @ stirred
 
 
-def _in_natural_units(problems: Problems) -> tuple[Scaled, Array]:
+def _in_natural_units(problems: LQStack) -> tuple[Scaled, Array]:
     plant, leak, weight, start = problems.arrays
     scaled = natural_units(plant, leak, problems.discrete, diagonal(weight))
     return scaled, start / scaled.unit[:, : plant.shape[1], None]
 
 
 def _contains(basis: Array, start: Array) -> Array:
-    outside = np.linalg.norm(start - basis @ (flip(basis) @ start), axis=-2)
+    outside = np.linalg.norm(start - basis @ (transpose(basis) @ start), axis=-2)
     return (outside <= _CONTAINMENT * np.linalg.norm(start, axis=-2)).all(axis=-1)
 
 

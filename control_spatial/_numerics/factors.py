@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from .stacks import EPS, Array, diagonal, flip
+from .stacks import EPS, Array, diagonal, transpose
 
 # How far below zero an eigenvalue may lie, once the diagonal is scaled to one.
 SEMIDEFINITE_TOLERANCE = 1e-11
@@ -38,4 +38,4 @@ def hermitian_root(stack: Array) -> Array:
     values, vectors = np.linalg.eigh(stack)
     floor = 8 * stack.shape[-1] * EPS * values.max(axis=-1, keepdims=True, initial=0.0)
     roots = np.sqrt(np.where(values > floor, values, 0.0))
-    return (vectors * roots[..., None, :]) @ flip(vectors).conj()
+    return (vectors * roots[..., None, :]) @ transpose(vectors).conj()

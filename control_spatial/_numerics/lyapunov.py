@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .stacks import Array, add_diagonal, diagonal, flip, inverse, largest
+from .stacks import Array, add_diagonal, diagonal, inverse, largest, transpose
 
 
 def mean_modulus(A: Array) -> Array:
@@ -23,7 +23,7 @@ def solve_lyapunov(
         power, X = (A, Q) if discrete else _cayley(A, Q)
         stable = np.zeros(A.shape[:-2], dtype=bool)
         for _ in range(squarings):
-            term = flip(power) @ X @ power
+            term = transpose(power) @ X @ power
             X = X + term
             power = power @ power
             size = largest(power) * A.shape[-1]
@@ -49,7 +49,7 @@ def powers_vanish(A: Array, discrete: bool, squarings: int) -> Array:
 
 def _cayley(A: Array, Q: Array) -> tuple[Array, Array]:
     scaled, resolvent = _scaled_resolvent(A)
-    return add_diagonal(scaled, 1.0), flip(scaled) @ Q @ resolvent
+    return add_diagonal(scaled, 1.0), transpose(scaled) @ Q @ resolvent
 
 
 def _scaled_resolvent(A: Array) -> tuple[Array, Array]:

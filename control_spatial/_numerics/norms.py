@@ -5,7 +5,7 @@ import scipy.linalg
 import slycot
 
 from .lyapunov import powers_vanish, solve_lyapunov
-from .stacks import Array, Matrices, flip, largest
+from .stacks import Array, Matrices, largest, transpose
 from .subspaces import RANK_TOLERANCE, Mode, reachable, sorted_schur
 from .units import natural_units, restore_plant
 
@@ -69,7 +69,7 @@ def squared_h2(stack: Matrices, discrete: bool) -> Array:
 
 def _squared_h2(system: Matrices, discrete: bool, squarings: int) -> tuple[Array, Array]:
     A, B, C, _ = system
-    gramian, stable = solve_lyapunov(A, flip(C) @ C, discrete, squarings=squarings)
+    gramian, stable = solve_lyapunov(A, transpose(C) @ C, discrete, squarings=squarings)
     with np.errstate(all="ignore"):
         return np.maximum((B * (gramian @ B)).sum(axis=(-2, -1)), 0.0), stable
 

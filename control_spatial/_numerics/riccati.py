@@ -15,11 +15,11 @@ from .stacks import (
     Array,
     add_diagonal,
     diagonal,
-    flip,
     inverse,
     largest,
     slices,
     symmetrize,
+    transpose,
 )
 
 # Bounds on the error of P[i, j], relative to sqrt(P[i, i] P[j, j]).
@@ -74,9 +74,9 @@ def _double(
     n = plant.shape[-2]
     A, B = plant[..., :n], plant[..., n:]
     H, N, R_inverse = weight[..., :n, :n], weight[..., :n, n:], inverse(weight[..., n:, n:])
-    G = B @ R_inverse @ flip(B)
+    G = B @ R_inverse @ transpose(B)
     if N.any():
-        cross = R_inverse @ flip(N)
+        cross = R_inverse @ transpose(N)
         A, H = A - B @ cross, H - N @ cross
     if not discrete:
         A, G, H = _cayley(A, G, H)
@@ -85,15 +85,15 @@ def _double(
         diagonal(mixing)[...] += 1
         mixing = inverse(mixing)
         forward = mixing @ A
-        term = flip(A) @ (H @ forward)
+        term = transpose(A) @ (H @ forward)
         H, following = H + term, A @ forward
         total = H if known is None else H + known
         if not _exceeds(term, total, 1e-4):
             # Convergence is quadratic, so a last term needs few digits and no new inverse.
-            last = flip(following) @ (H @ mixing) @ following
+            last = transpose(following) @ (H @ mixing) @ following
             if not _exceeds(last, total, 1e-9) and not (largest(following) > 1e-2).any():
                 return symmetrize(H + last)
-        G, A = G + A @ (mixing @ G) @ flip(A), following
+        G, A = G + A @ (mixing @ G) @ transpose(A), following
     return symmetrize(H)
 
 
@@ -101,7 +101,7 @@ def _double_ahead(plant: Array, weight: Array, discrete: bool, doublings: int) -
     """Charge each state's cost one step early, which gives a free input the cost of its effect."""
     n = plant.shape[-2]
     Q = weight[..., :n, :n]
-    ahead = weight + flip(plant) @ Q @ plant
+    ahead = weight + transpose(plant) @ Q @ plant
     ahead[..., :n, :n] -= Q
     return Q + _double(plant, ahead, discrete, doublings, Q)
 
@@ -113,17 +113,17 @@ def _exceeds(term: Array, total: Array, share: float) -> bool:
 def _cayley(A: Array, G: Array, H: Array) -> tuple[Array, Array, Array]:
     """Turn a continuous-time equation into a discrete-time one with the same solution."""
     # The best shift is the closed loop's mean pole; the factor keeps it off a mirrored pole of A.
-    shift = 1.1 * mean_modulus(np.block([[A, G], [H, -flip(A)]]))[..., None]
+    shift = 1.1 * mean_modulus(np.block([[A, G], [H, -transpose(A)]]))[..., None]
     shifted = add_diagonal(A, -shift)
     resolvent = inverse(shifted)
     spread = resolvent @ G
-    factor = 2 * shift[..., None] * inverse(flip(shifted) + H @ spread)
-    return add_diagonal(flip(factor), 1.0), spread @ factor, factor @ H @ resolvent
+    factor = 2 * shift[..., None] * inverse(transpose(shifted) + H @ spread)
+    return add_diagonal(transpose(factor), 1.0), spread @ factor, factor @ H @ resolvent
 
 
 def _gain(plant: Array, weight: Array, P: Array, discrete: bool) -> Array:
     n = plant.shape[-2]
-    rows = flip(plant[..., n:]) @ P
+    rows = transpose(plant[..., n:]) @ P
     if discrete:
         rows = weight[..., n:, :] + rows @ plant
         return -inverse(rows[..., n:]) @ rows[..., :n]
@@ -137,13 +137,13 @@ def _residual(
     n = plant.shape[-2]
     A, feedback = plant[..., :n], plant[..., n:] @ K
     weighted = weight[..., :n] + weight[..., n:] @ K
-    running = weighted[..., :n, :] + flip(K) @ weighted[..., n:, :]
+    running = weighted[..., :n, :] + transpose(K) @ weighted[..., n:, :]
     # With A - I in discrete time, slow poles lose no digits to A' P A - P.
     change = (add_diagonal(A, -1.0) if discrete else A) + feedback
     half = P @ change
-    residual = half + flip(half) + running
+    residual = half + transpose(half) + running
     if discrete:
-        residual += flip(change) @ half
+        residual += transpose(change) @ half
     return A + feedback, running, residual
 
 

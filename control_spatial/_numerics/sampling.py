@@ -1,9 +1,10 @@
 """Systems that flow as ``dz/dt = F z + B w`` and jump as ``z <- J z`` once a period."""
 
 import numpy as np
+import scipy.linalg
 
 from .lyapunov import solve_lyapunov
-from .stacks import Array, add_diagonal, flip
+from .stacks import Array, add_diagonal, transpose
 
 
 def period_map(F: Array, J: Array, period: float) -> Array:
@@ -18,18 +19,21 @@ def period_map(F: Array, J: Array, period: float) -> Array:
 def mean_cost(F: Array, J: Array, B: Array, Q: Array, period: float) -> Array:
     """Return the time average of ``z' Q z`` under unit white noise, for stable systems."""
     doublings, step = _first_step(F, period)
-    change, noise = _first_change(F * step), B @ flip(B)
+    change, noise = _first_change(F * step), B @ transpose(B)
     # The covariance that a span adds, the cost of a start over it, and the cost of its noise.
-    spread = step * noise + step**2 / 2 * (F @ noise + noise @ flip(F))
-    price = step * Q + step**2 / 2 * (flip(F) @ Q + Q @ F)
+    spread = step * noise + step**2 / 2 * (F @ noise + noise @ transpose(F))
+    price = step * Q + step**2 / 2 * (transpose(F) @ Q + Q @ F)
     inside = step**2 / 2 * _trace(Q, noise)
     for _ in range(doublings):
         flow = add_diagonal(change, 1.0)
         inside = 2 * inside + _trace(price, spread)
-        spread, price = spread + flow @ spread @ flip(flow), price + flip(flow) @ price @ flow
+        spread, price = (
+            spread + flow @ spread @ transpose(flow),
+            price + transpose(flow) @ price @ flow,
+        )
         change = 2 * change + change @ change
     total, stable = solve_lyapunov(J @ add_diagonal(change, 1.0), price, True)
-    return np.where(stable, (_trace(total, J @ spread @ flip(J)) + inside) / period, np.inf)
+    return np.where(stable, (_trace(total, J @ spread @ transpose(J)) + inside) / period, np.inf)
 
 
 def _first_step(F: Array, period: float) -> tuple[int, float]:
@@ -45,3 +49,13 @@ def _first_change(scaled: Array) -> Array:
 
 def _trace(first: Array, second: Array) -> Array:
     return (first * second).sum(axis=(-2, -1))
+
+
+def exponential_integral(A: Array, period: float) -> Array:
+    """Return the integral of ``exp(A t)`` over one period, for a stack of matrices."""
+    n = A.shape[-1]
+    if n == 0:
+        return A
+    table = np.zeros((*A.shape[:-2], 2 * n, 2 * n))
+    table[..., :n, :n], table[..., :n, n:] = A * period, np.eye(n)
+    return scipy.linalg.expm(table)[..., :n, n:] * period

@@ -1,7 +1,7 @@
 """Patterns of sparse matrices: what reaches what, and dense pieces cut out in bulk."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 
 from .stacks import Array, groups, slices
 
-Sparse = Any  # a scipy.sparse.csr_array; SciPy ships no annotations
+Sparse: TypeAlias = sparse.csr_array
 
 
 def pattern(matrix: Sparse) -> Sparse:
@@ -29,7 +29,7 @@ def neighbours(matrix: Sparse, rows: Array) -> Array:
     return matrix.indices[gather(matrix, rows)[1]]
 
 
-def spread(matrix: Sparse, rows: Array, hops: float = np.inf) -> Array:
+def reachable_from(matrix: Sparse, rows: Array, hops: float = np.inf) -> Array:
     """Return the sorted indices that lie within `hops` row-to-column steps of `rows`."""
     reached = frontier = np.unique(rows)
     while len(frontier) and hops > 0:
@@ -40,8 +40,8 @@ def spread(matrix: Sparse, rows: Array, hops: float = np.inf) -> Array:
 
 def active_states(A: Sparse, driven: Array, observed: Array) -> Array:
     """Return the states on some path from a driven state to an observed one."""
-    forward = spread(sparse.csr_array(A.T), np.flatnonzero(driven))
-    return np.intersect1d(forward, spread(A, np.flatnonzero(observed)))
+    forward = reachable_from(sparse.csr_array(A.T), np.flatnonzero(driven))
+    return np.intersect1d(forward, reachable_from(A, np.flatnonzero(observed)))
 
 
 def cut(matrix: Sparse, rows: Array, columns: Array) -> Array:
@@ -98,11 +98,21 @@ def components(matrix: Sparse, connection: str = "weak") -> Iterator[Array]:
 
 def scatter(pieces: Iterable[tuple[Array, Array, Array]], shape: tuple[int, int]) -> Sparse:
     """Sum dense blocks (or stacks), each with its rows and columns, into a sparse matrix."""
-    rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
+    rows, columns, values = [np.zeros(0, np.int32)], [np.zeros(0, np.int32)], [np.zeros(0)]
     for block, block_rows, block_columns in pieces:
         *stack, i, j = np.nonzero(block)
-        rows.append(block_rows[(*stack, i)])
-        columns.append(block_columns[(*stack, j)])
+        rows.append(block_rows.astype(np.int32)[(*stack, i)])
+        columns.append(block_columns.astype(np.int32)[(*stack, j)])
         values.append(block[(*stack, i, j)])
     entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
     return sparse.csr_array(entries, shape=shape)
+
+
+def selection(chosen: Array, size: int) -> Sparse:
+    """Return the rows `chosen` of an identity matrix."""
+    entries = (
+        np.ones(len(chosen)),
+        chosen.astype(np.int32),
+        np.arange(len(chosen) + 1, dtype=np.int32),
+    )
+    return sparse.csr_array(entries, shape=(len(chosen), size))

@@ -1,12 +1,13 @@
 """Linear algebra on stacks of matrices, whose last two axes are the rows and columns."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
+# Real, complex, integer or boolean: NumPy does not carry the kind through arithmetic.
+Array: TypeAlias = NDArray[Any]
 
 EPS = float(np.finfo(float).eps)
 
@@ -20,15 +21,15 @@ class Matrices(NamedTuple):
     D: Array
 
     def transposed(self) -> "Matrices":
-        return Matrices(flip(self.A), flip(self.C), flip(self.B), flip(self.D))
+        return Matrices(transpose(self.A), transpose(self.C), transpose(self.B), transpose(self.D))
 
 
-def flip(stack: Array) -> Array:
+def transpose(stack: Array) -> Array:
     return stack.swapaxes(-1, -2)
 
 
 def symmetrize(stack: Array) -> Array:
-    return (stack + flip(stack)) / 2
+    return (stack + transpose(stack)) / 2
 
 
 def diagonal(stack: Array) -> Array:
@@ -68,7 +69,7 @@ def regular_inverse(stack: Array) -> Array | None:
     if not np.isfinite(inverses).all():
         return None
     # This condition number does not change when rows or columns are rescaled.
-    condition = (np.abs(inverses) * np.abs(flip(stack))).sum(axis=(-2, -1))
+    condition = (np.abs(inverses) * np.abs(transpose(stack))).sum(axis=(-2, -1))
     return inverses if (condition < 1e13).all() else None
 
 
@@ -97,3 +98,9 @@ def slices(count: int, entries_each: int, entries: int = 2**20) -> Iterator[slic
     length = max(1, entries // max(1, entries_each))
     for first in range(0, count, length):
         yield slice(first, min(first + length, count))
+
+
+def unique_rows(table: Array) -> Array:
+    """Return the distinct rows of integers in order; `np.unique` is many times slower at it."""
+    table = table[np.lexsort(table.T[::-1])]
+    return table[np.append(True, np.diff(table, axis=0).any(axis=1))[: len(table)]]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .stacks import EPS, Array, flip, groups, largest, snap
+from .stacks import EPS, Array, groups, largest, snap, transpose
 
 RANK_TOLERANCE = 1e-10
 NOISE = 1e-14
@@ -46,7 +46,7 @@ def _confine(members: Array, drift: Array, rows: Array, pinned: Array) -> Iterat
     while pending:
         members, drift, rows, pinned = pending.pop()
         left, sizes, right = _svd(rows[..., n:], full=True)
-        rotated = flip(left) @ rows
+        rotated = transpose(left) @ rows
         ranks = (sizes > RANK_TOLERANCE).sum(axis=1)
         for same in groups(ranks):
             rank = ranks[same[0]]
@@ -60,7 +60,7 @@ def _confine(members: Array, drift: Array, rows: Array, pinned: Array) -> Iterat
                     pending.append((members[at], drift[at], following, more))
                 else:
                     needed = -cancelled[..., :n] / sizes[at, :rank, None]
-                    lift = _lift(complement(flip(pinned[at])), flip(right[at]), needed)
+                    lift = _lift(complement(transpose(pinned[at])), transpose(right[at]), needed)
                     yield Confinement(members[at], lift, n - pinned.shape[1])
 
 
@@ -75,7 +75,7 @@ def _svd(stack: Array, full: bool) -> tuple[Array, Array, Array]:
 def _new_directions(rows: Array, pinned: Array) -> tuple[Array, Array]:
     """Return the rank of `rows` beyond the span of `pinned`, and orthonormal rows for it."""
     for _ in range(2 if pinned.shape[1] else 0):
-        rows = rows - rows @ flip(pinned) @ pinned
+        rows = rows - rows @ transpose(pinned) @ pinned
     _, sizes, directions = _svd(rows, full=False)
     touched = np.abs(rows).max(axis=1, keepdims=True, initial=0.0) > NOISE
     return (sizes > RANK_TOLERANCE).sum(axis=1), directions * touched
@@ -102,7 +102,7 @@ def complement(basis: Array) -> Array:
 def restrict(drift: Array, lift: Array, order: int) -> Array:
     """Return the drift of z, where ``(x, u) = lift @ (z, v)``."""
     basis = lift[..., : drift.shape[-2], :order]
-    return snap(flip(basis) @ drift @ lift, NOISE)
+    return snap(transpose(basis) @ drift @ lift, NOISE)
 
 
 def reachable(A: Array, B: Array, tolerance: float = RANK_TOLERANCE) -> Array:

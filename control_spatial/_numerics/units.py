@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .stacks import Array, add_diagonal, diagonal, flip, largest
+from .stacks import Array, add_diagonal, diagonal, largest, transpose
 
 # Weights only settle the scales that the dynamics leave free.
 _WEIGHT_PULL = 1e-4
@@ -89,8 +89,8 @@ def _weighted_fit(
     links[:, :n, :width] = trust[:, :n]
     links[:, width, :width] = trust[:, :n].sum(axis=1)
     links[:, width, :n] -= row_trust[:, :n]
-    normal = -(links + flip(links))
-    normal[:, :width, :width] -= flip(shares) @ trust[:, n:]
+    normal = -(links + transpose(links))
+    normal[:, :width, :width] -= transpose(shares) @ trust[:, n:]
     diagonal(normal)[:, :width] += trust.sum(axis=1) + pull
     diagonal(normal)[:, :n] += row_trust[:, :n]
     normal[:, width, width] = row_trust[:, :n].sum(axis=1)

@@ -1,1 +1,1 @@
-"""Lattices, graphs, kernels and the system classes."""
+"""The system classes, and the plain record that they wrap."""

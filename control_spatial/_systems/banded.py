@@ -1,28 +1,33 @@
 """Spatially invariant systems whose transfer function has a finite band."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import control as ct
 import numpy as np
 import scipy.linalg
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from .. import _drawing
-from .._arguments import Timebase, integers, is_table, shared_timebase, state_space
+from .._arguments import integers, is_table, shared_timebase, state_space
 from .._numerics.norms import squared_h2
 from .._numerics.polynomials import fraction
 from .._numerics.reduction import minimal
 from .._numerics.stacks import Array, Matrices
-from .column import Column, find_column
-from .convolution import blocks_at
-from .invariant import SpatiallyInvariantSystem, lattice_signals
-from .kernel import Kernel, read_offsets, same_shape
-from .lattice import Lattice, Site, offset_keys
+from .._spaces.column import Column, find_column
+from .._spaces.convolution import blocks_at
+from .._spaces.grid import Site, offset_keys
+from .._spaces.kernel import Kernel, read_offsets, same_shape, taps_of, wrap_kernel
+from .._spaces.lattice import Lattice
+from .._spaces.operators import Quadruple, static
+from .._spaces.signals import Signals
+from .._types import SitesLike, Timebase
+from .invariant import SpatiallyInvariantSystem
 from .lazy import default_timebase, read_timebase
-from .operators import Operators, static
-from .signals import Signals, SystemSignals
-
-__all__ = ["BandedTF"]
+from .model import Model, lattice_model
+from .structured import StructuredSystem
 
 
 class BandedTF(SpatiallyInvariantSystem):
@@ -48,7 +53,16 @@ class BandedTF(SpatiallyInvariantSystem):
     -2.0
     """
 
-    def __init__(self, kernel: Any, *, sites: Any = np.inf, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        kernel: Mapping[Site, ct.LTI | ArrayLike] | Kernel | ct.LTI | Model,
+        *,
+        sites: SitesLike = np.inf,
+        **kwargs: Any,
+    ) -> None:
+        if isinstance(kernel, Model):
+            super().__init__(kernel, **kwargs)
+            return
         lattice = Lattice.parse(sites)
         if isinstance(kernel, Kernel):
             operators, dt = static(lattice, kernel), None
@@ -56,64 +70,52 @@ class BandedTF(SpatiallyInvariantSystem):
             table = kernel if is_table(kernel) else {0: kernel}
             operators, dt = _stack(table)
         for operator in operators:
-            operator._on(lattice, "kernel")
+            wrap_kernel(operator, lattice, "kernel")
         dt = default_timebase(kwargs, operators) if dt is None else read_timebase(kwargs, dt)
-        self._setup(operators, lattice_signals(lattice, operators), dt, kwargs)
+        super().__init__(lattice_model(lattice, operators, dt), **kwargs)
 
     @property
     def band(self) -> int:
         """The most hops from an input to an output that it moves."""
-        _, _, C, D = self._wrapped
+        _, _, C, D = self._model.wrapped
         return max(C.band, D.band)
 
     @property
     def kernel(self) -> Mapping[Site, ct.TransferFunction]:
         """The transfer function at each offset, which is zero outside the band."""
-        return _Entries(self)
+        return _Entries(self._model)
 
-    def plot(self, ax: Any = None, **kwargs: Any) -> ct.ControlPlot:
+    def plot(self, ax: Axes | None = None, **kwargs: Any) -> ct.ControlPlot:
         """Plot the H2 norm of each entry against its offset, counting a direct term's size."""
-        offsets = self._column().offsets
-        stack = Matrices(*map(np.array, zip(*map(self._entry, offsets), strict=True)))
-        dynamic = squared_h2(stack._replace(D=0 * stack.D), self._discrete)
+        offsets = _offsets(self._model)
+        stack = Matrices(
+            *map(np.array, zip(*(_entry(self._model, at) for at in offsets), strict=True))
+        )
+        dynamic = squared_h2(stack._replace(D=0 * stack.D), self._model.discrete)
         if np.isinf(dynamic).any():
             raise ValueError("the system is unstable, so its entries have no size; see .kernel")
         sizes = np.sqrt(dynamic + (stack.D**2).sum(axis=(1, 2)))
         return _drawing.offset_plot(offsets, sizes, "$H_2$ norm", ax, kwargs)
 
-    def _column(self) -> Column:
-        column = find_column(self._wrapped, self._space)
-        assert column is not None
-        return column
-
-    def _entry(self, offset: Array) -> Matrices:
-        A, B, C, D = self._wrapped
-        at = self._space.wrap(offset[None])
-        return Matrices(A[0], B[0], blocks_at(C._taps, at)[0], blocks_at(D._taps, at)[0])
-
-    def _combination(
-        self, other: Any, operators: Operators, signals: SystemSignals, dt: Timebase
-    ) -> Any:
-        system = super()._combination(other, operators, signals, dt)
-        return as_banded(system) if isinstance(other, BandedTF) else system
+    def _combination(self, other: StructuredSystem | None, model: Model) -> StructuredSystem:
+        return as_banded(model) if isinstance(other, BandedTF) else SpatiallyInvariantSystem(model)
 
 
-def as_banded(system: SpatiallyInvariantSystem) -> Any:
-    """Return the same transfer function as a `BandedTF` if its band is finite, else `system`."""
-    bound = any(kernel._ring for kernel in system._operators)
-    lattice = system._space
-    if bound:
-        column = find_column(system._wrapped, lattice)
+def as_banded(model: Model) -> SpatiallyInvariantSystem:
+    """Return a lattice system, as a `BandedTF` if its band is finite."""
+    lattice = cast(Lattice, model.space)
+    if any(taps_of(kernel).ring for kernel in model.operators):
+        column = find_column(model.wrapped, lattice)
     else:
-        column = find_column(system._operators, lattice.unrolled)
+        column = find_column(model.operators, lattice.unrolled)
     if column is None:
-        return system
-    operators = column.reduced(system._discrete).operators()
-    states = Signals(lattice, operators.A.shape[0], system._states.prefix)
-    return BandedTF._build(operators, (states, system._inputs, system._outputs), system.dt)
+        return SpatiallyInvariantSystem(model)
+    operators = column.reduced(model.discrete).operators()
+    states = Signals.each(lattice, operators.A.shape[0], model.states.prefix)
+    return BandedTF(replace(model, operators=operators, states=states))
 
 
-def _stack(table: Mapping[Any, Any]) -> tuple[Operators, Timebase]:
+def _stack(table: Mapping[Site, object]) -> tuple[Quadruple, Timebase]:
     offsets = read_offsets(table, "kernel")
     systems = [state_space(entry, f"kernel[{key}]") for key, entry in table.items()]
     dt = None
@@ -126,18 +128,18 @@ def _stack(table: Mapping[Any, Any]) -> tuple[Operators, Timebase]:
 
 
 class _Entries(Mapping[Site, ct.TransferFunction]):
-    def __init__(self, system: BandedTF) -> None:
+    def __init__(self, system: Model) -> None:
         self._system = system
-        self._offsets = offset_keys(system._column().offsets)
+        self._offsets = offset_keys(_offsets(system))
 
-    def __getitem__(self, offset: Any) -> ct.TransferFunction:
+    def __getitem__(self, offset: Site) -> ct.TransferFunction:
         system, wanted = self._system, integers(offset, "offset").ravel()
-        if len(wanted) != system._space.ndim:
+        if len(wanted) != cast(Lattice, system.space).ndim:
             raise ValueError(f"offset {offset} must have one entry for each axis of the lattice")
-        A, B, C, D = system._entry(wanted)
+        A, B, C, D = _entry(system, wanted)
         table = [
             [
-                fraction(minimal(Matrices(A, B[:, [j]], C[[i]], D[[i]][:, [j]]), system._discrete))
+                fraction(minimal(Matrices(A, B[:, [j]], C[[i]], D[[i]][:, [j]]), system.discrete))
                 for j in range(D.shape[1])
             ]
             for i in range(D.shape[0])
@@ -156,3 +158,13 @@ class _Entries(Mapping[Site, ct.TransferFunction]):
 
     def __repr__(self) -> str:
         return f"<transfer functions at {len(self)} offsets>"
+
+
+def _offsets(model: Model) -> Array:
+    return cast(Column, find_column(model.wrapped, cast(Lattice, model.space))).offsets
+
+
+def _entry(model: Model, offset: Array) -> Matrices:
+    A, B, C, D = model.wrapped
+    at = cast(Lattice, model.space).wrap(offset[None])
+    return Matrices(A[0], B[0], blocks_at(taps_of(C), at)[0], blocks_at(taps_of(D), at)[0])

@@ -1,22 +1,24 @@
 """Systems that look the same from every site of a lattice."""
 
-from typing import Any
+from typing import Any, cast
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._arguments import Timebase, state_space
+from .._arguments import state_space
 from .._limits import LIST_SIZE, require_dense
 from .._numerics.stacks import Array, inverse, slices
-from .fourier import wavenumbers
-from .kernel import wavenumber_rows
-from .lattice import Lattice
+from .._spaces.fourier import wavenumbers
+from .._spaces.kernel import KernelLike, symbols_at, wavenumber_rows, wrap_kernel
+from .._spaces.lattice import Lattice
+from .._spaces.operators import Quadruple, read_operators
+from .._spaces.signals import Signals
+from .._spaces.stability import poles_at
+from .._types import SitesLike
 from .lazy import default_timebase, read_timebase
-from .operators import Operators, from_dense, read_operators
-from .signals import Signals, SystemSignals
+from .model import Model, lattice_model
 from .structured import StructuredSystem
-
-__all__ = ["SpatiallyInvariantSystem"]
 
 
 class SpatiallyInvariantSystem(StructuredSystem):
@@ -48,50 +50,55 @@ class SpatiallyInvariantSystem(StructuredSystem):
     ['u0[0]', 'u1[0]', 'u2[0]', 'u3[0]']
     """
 
-    _space: Lattice
-
     def __init__(
         self,
-        A: Any,
-        B: Any = None,
-        C: Any = None,
-        D: Any = None,
+        A: KernelLike | ct.LTI | Model,
+        B: KernelLike | None = None,
+        C: KernelLike | None = None,
+        D: KernelLike | None = None,
         *,
-        sites: Any = np.inf,
+        sites: SitesLike = np.inf,
         **kwargs: Any,
     ) -> None:
+        if isinstance(A, Model):
+            super().__init__(A, **kwargs)
+            return
         lattice = Lattice.parse(sites)
         if isinstance(A, ct.LTI) and B is None:
             site = state_space(A, "sys")
-            operators = Operators(*(from_dense(lattice, M) for M in ct.ssdata(site)))
+            operators = Quadruple(*(lattice.local(M) for M in ct.ssdata(site)))
             dt = read_timebase(kwargs, site.dt)
         else:
             operators = read_operators(A, B, C, D, lattice)
             dt = default_timebase(kwargs, operators)
-        self._setup(operators, lattice_signals(lattice, operators), dt, kwargs)
+        super().__init__(lattice_model(lattice, operators, dt), **kwargs)
 
     @property
-    def sites(self) -> Any:
+    def _lattice(self) -> Lattice:
+        return cast(Lattice, self._parts.space)
+
+    @property
+    def sites(self) -> float | tuple[float, ...]:
         """The size of the ring, or the sizes of the torus."""
-        return self._space.sites
+        return self._lattice.sites
 
     @property
-    def operators(self) -> Operators:
+    def operators(self) -> Quadruple:
         """The kernels A, B, C and D, as a named tuple."""
-        return self._operators
+        return self._model.operators
 
-    def with_sites(self, sites: Any) -> Any:
+    def with_sites(self, sites: SitesLike) -> "SpatiallyInvariantSystem":
         """Return the system with the same kernels on another lattice."""
         lattice = Lattice.parse(sites)
-        for name, kernel in self._operators._asdict().items():
-            kernel._on(lattice, name)
+        for name, kernel in self._model.operators._asdict().items():
+            wrap_kernel(kernel, lattice, name)
         states, inputs, outputs = (
-            old if lattice == self._space else Signals(lattice, old.layout, old.prefix)
-            for old in self._all_signals
+            old if lattice == self._lattice else Signals(lattice, old.layout, old.prefix)
+            for old in self._model.signals
         )
-        return self._build(self._operators, (states, inputs, outputs), self.dt)
+        return type(self)(Model(self._model.operators, states, inputs, outputs, self.dt))
 
-    def symbol(self, s: complex, wavenumber: Any) -> Array:
+    def symbol(self, s: complex, wavenumber: ArrayLike) -> Array:
         """Return one site's transfer matrix at a frequency in time and one in space.
 
         Parameters
@@ -104,24 +111,24 @@ class SpatiallyInvariantSystem(StructuredSystem):
         point = np.asarray(s)
         if point.size != 1 or point.dtype.kind not in "iufc" or not np.isfinite(point).all():
             raise ValueError(f"s is {s!r}; pass one finite number")
-        rows, shape = wavenumber_rows(wavenumber, self._space.ndim)
+        rows, shape = wavenumber_rows(wavenumber, self._lattice.ndim)
         values = self._transfer(complex(point.item()), rows)
         values = np.where(np.isnan(values), complex(np.inf, np.nan), values)
         return values.reshape(*shape, *values.shape[1:])
 
     def poles(self) -> Array:
         """Return the poles of a finite system, found one wavenumber at a time."""
-        self._space.require_finite("a list of all poles (see spatial_poles)")
+        self._lattice.require_finite("a list of all poles (see spatial_poles)")
         if self.nstates > LIST_SIZE:
             raise ValueError(
                 f"sys has {self.nstates:,} poles, too many to list; see spatial_poles, or take "
                 "fewer sites with .with_sites(N)"
             )
-        return self._poles_at(wavenumbers(self._space)).ravel()
+        return poles_at(self._model.operators.A, wavenumbers(self._lattice)).ravel()
 
-    def horner(self, x: Any, warn_infinite: bool = True) -> Array:
+    def horner(self, x: ArrayLike, warn_infinite: bool = True) -> Array:
         """Evaluate the flat transfer matrix, one wavenumber at a time."""
-        lattice, (outputs, inputs) = self._space, self._operators.D.shape
+        lattice, (outputs, inputs) = self._lattice, self._model.operators.D.shape
         lattice.require_finite("the flat transfer matrix (see .symbol)")
         remedy = "use .symbol(s, k), or take fewer sites with .with_sites(N)"
         require_dense(lattice.count * max(outputs, inputs), "evaluation", remedy)
@@ -143,29 +150,12 @@ class SpatiallyInvariantSystem(StructuredSystem):
         return result
 
     def _transfer(self, point: complex, waves: Array) -> Array:
-        n = self._states.size
-        values = np.empty((len(waves), *self._operators.D.shape), dtype=complex)
+        n = self._model.states.size
+        values = np.empty((len(waves), *self._model.operators.D.shape), dtype=complex)
         for run in slices(len(waves), n * n):
-            A, B, C, D = (kernel._symbols(waves[run]) for kernel in self._operators)
+            A, B, C, D = (symbols_at(kernel, waves[run]) for kernel in self._model.operators)
             values[run] = C @ inverse(point * np.eye(n) - A) @ B + D
         return values
 
-    def _poles_at(self, waves: Array) -> Array:
-        n, A = self._states.size, self._operators.A
-        poles = np.empty((len(waves), n), dtype=complex)
-        if not A.band:
-            poles[:] = np.linalg.eigvals(A[0])
-            return poles
-        for run in slices(len(waves), n * n):
-            poles[run] = np.linalg.eigvals(A._symbols(waves[run]))
-        return poles
-
-    def _combination(
-        self, other: Any, operators: Operators, signals: SystemSignals, dt: Timebase
-    ) -> Any:
-        return SpatiallyInvariantSystem._build(operators, signals, dt)
-
-
-def lattice_signals(lattice: Lattice, operators: Operators) -> SystemSignals:
-    (n, inputs), outputs = operators.B.shape, operators.C.shape[0]
-    return Signals(lattice, n, "x"), Signals(lattice, inputs, "u"), Signals(lattice, outputs, "y")
+    def _combination(self, other: StructuredSystem | None, model: Model) -> StructuredSystem:
+        return SpatiallyInvariantSystem(model)

@@ -1,26 +1,28 @@
 """A `control.StateSpace` whose flat matrices and labels are built only when asked for."""
 
 import html
-from typing import Any, TypeVar
+from dataclasses import replace
+from typing import Any
 
 import control as ct
 
-from .._arguments import Timebase, shared_timebase, timebase
+from .._arguments import shared_timebase, timebase
 from .._limits import require_dense
 from .._numerics.stacks import Array
-from .lattice import Lattice
-from .operators import Operators, flatten
-from .signals import Signals, Space, SystemSignals, restore_signals, store_signals
+from .._spaces.operators import Quadruple
+from .._spaces.signals import Signals, restore_signals, store_signals
+from .._storage import FORMAT, State, read_format
+from .._types import Timebase
+from .model import Model
 
 KINDS = ("state", "input", "output")
-_Self = TypeVar("_Self", bound="LazyStateSpace")
 
 
-def _matrix(name: str) -> Any:
+def _matrix(name: str) -> property:
     def get(self: "LazyStateSpace") -> Array:
         if name not in self._matrices:
             self._require_flat(f"the flat matrix {name}")
-            matrix = flatten(getattr(self._operators, name), self._space).toarray()
+            matrix = self._model.space.flatten(getattr(self._model.operators, name)).toarray()
             matrix.flags.writeable = False
             self._matrices[name] = matrix
         return self._matrices[name].view()
@@ -34,18 +36,18 @@ def _matrix(name: str) -> Any:
     return property(get, refuse, doc=f"The flat matrix {name}: built on demand, and read-only.")
 
 
-def _count(kind: str) -> Any:
+def _count(kind: str) -> property:
     def check(self: "LazyStateSpace", value: int | None) -> None:
-        self._signals[kind].labelled(value, None, f"{kind}s")
+        self._signals(kind).labelled(value, None, f"{kind}s")
 
-    return property(lambda self: self._signals[kind].count, check)
+    return property(lambda self: self._signals(kind).count, check)
 
 
-def _index(kind: str) -> Any:
+def _index(kind: str) -> property:
     def rename(self: "LazyStateSpace", index: dict[str, int]) -> None:
         self._rename({f"{kind}s": list(index) or None})
 
-    return property(lambda self: self._signals[kind].index, rename)
+    return property(lambda self: self._signals(kind).index, rename)
 
 
 class LazyStateSpace(ct.StateSpace):
@@ -55,16 +57,8 @@ class LazyStateSpace(ct.StateSpace):
     nstates, ninputs, noutputs = map(_count, KINDS)
     state_index, input_index, output_index = map(_index, KINDS)
 
-    def _setup(
-        self,
-        operators: Operators,
-        signals: SystemSignals,
-        dt: Timebase,
-        keywords: dict[str, Any],
-    ) -> None:
-        self._space: Space = signals[0].space
-        self._operators = operators
-        self._signals = dict(zip(KINDS, signals, strict=True))
+    def __init__(self, model: Model, **keywords: Any) -> None:
+        self._parts = model
         self._matrices: dict[str, Array] = {}
         # StateSpace's own constructor would build the flat matrices.
         ct.NonlinearIOSystem.__init__(
@@ -72,71 +66,38 @@ class LazyStateSpace(ct.StateSpace):
             lambda t, x, u, params: self.dynamics(t, x, u),
             lambda t, x, u, params: self.output(t, x, u),
             name=keywords.pop("name", None),
-            dt=timebase(dt),
+            dt=timebase(model.dt),
         )
         self._rename(keywords)
 
-    @classmethod
-    def _build(
-        cls: type[_Self],
-        operators: Operators,
-        signals: SystemSignals,
-        dt: Timebase,
-        **keywords: Any,
-    ) -> _Self:
-        """Build a system from parts that are already checked."""
-        system = cls.__new__(cls)
-        system._setup(operators, signals, dt, keywords)
-        return system
-
     @property
-    def _states(self) -> Signals:
-        return self._signals["state"]
+    def _model(self) -> Model:
+        # python-control lets users assign to dt.
+        return self._parts if self._parts.dt is self.dt else replace(self._parts, dt=self.dt)
 
-    @property
-    def _inputs(self) -> Signals:
-        return self._signals["input"]
-
-    @property
-    def _outputs(self) -> Signals:
-        return self._signals["output"]
-
-    @property
-    def _all_signals(self) -> SystemSignals:
-        return self._states, self._inputs, self._outputs
-
-    @property
-    def _wrapped(self) -> Operators:
-        return self._operators.wrapped(self._space)
-
-    @property
-    def _discrete(self) -> bool:
-        return bool(self.dt)
-
-    def _snapshot(self: _Self) -> _Self:
-        """Return a copy that later renaming of this system leaves alone."""
-        return self._build(self._operators, self._all_signals, self.dt, name=self.name)
+    def _signals(self, kind: str) -> Signals:
+        return self._parts.signals[KINDS.index(kind)]
 
     def _rename(self, keywords: dict[str, Any]) -> None:
-        signals = {
-            kind: self._signals[kind].labelled(
+        states, inputs, outputs = [
+            self._signals(kind).labelled(
                 keywords.pop(f"{kind}s", keywords.pop(kind, None)),
                 keywords.pop(f"{kind}_prefix", None),
                 f"{kind}s",
             )
             for kind in KINDS
-        }
+        ]
         if keywords:
             raise TypeError(f"unrecognized keywords: {sorted(keywords)}; check their spelling")
-        self._signals = signals
+        self._parts = replace(self._parts, states=states, inputs=inputs, outputs=outputs)
 
     def _require_flat(self, subject: str) -> None:
-        self._space.require_finite(subject)
-        smaller = ", or take fewer sites with .with_sites(N)" * isinstance(self._space, Lattice)
-        size = max(signals.count for signals in self._all_signals)
+        self._model.space.require_finite(subject)
+        smaller = ", or take fewer sites with .with_sites(N)" * self._model.space.invariant
+        size = max(signals.count for signals in self._model.signals)
         require_dense(size, subject, f"work with .operators{smaller}")
 
-    def _flat(self) -> ct.StateSpace:
+    def _flattened(self) -> ct.StateSpace:
         self._require_flat("an operation that loses the spatial structure")
         return ct.StateSpace(self)
 
@@ -148,35 +109,36 @@ class LazyStateSpace(ct.StateSpace):
 
     def issiso(self) -> bool:
         """Say whether the flat system has one input and one output."""
-        return self._space.finite and self.ninputs == self.noutputs == 1
+        return self._model.space.finite and self.ninputs == self.noutputs == 1
 
     def __repr__(self) -> str:
-        sizes = ", ".join(f"{self._signals[k].size:,} {k}s" for k in KINDS)
-        each = " per site" * isinstance(self._space, Lattice)
+        sizes = ", ".join(f"{self._signals(k).size:,} {k}s" for k in KINDS)
+        each = self._model.space.per_site
         timing = "" if self.dt == 0 else f", dt={self.dt}"
-        return f"<{type(self).__name__} {self.name} on {self._space}: {sizes}{each}{timing}>"
+        return f"<{type(self).__name__} {self.name} on {self._model.space}: {sizes}{each}{timing}>"
 
     __str__ = __repr__
 
     def _repr_html_(self) -> str:
         return f"<code>{html.escape(repr(self))}</code>"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         return {
-            "format": 1,
-            "operators": tuple(self._operators),
-            "signals": store_signals(self._all_signals),
+            "format": FORMAT,
+            "operators": tuple(self._model.operators),
+            "signals": store_signals(self._model.signals),
             "dt": self.dt,
             "name": self.name,
         }
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
+        read_format(state)
         states, inputs, outputs = restore_signals(state["signals"])
-        operators = Operators(*state["operators"])
-        self._setup(operators, (states, inputs, outputs), state["dt"], {"name": state["name"]})
+        model = Model(Quadruple(*state["operators"]), states, inputs, outputs, state["dt"])
+        LazyStateSpace.__init__(self, model, name=state["name"])
 
 
-def default_timebase(keywords: dict[str, Any], operators: Operators) -> Timebase:
+def default_timebase(keywords: dict[str, Any], operators: Quadruple) -> Timebase:
     """Take ``dt`` out of the keywords, with python-control's default."""
     default = ct.config.defaults["control.default_dt"] if operators.A.shape[0] else None
     return keywords.pop("dt", default)
@@ -185,3 +147,7 @@ def default_timebase(keywords: dict[str, Any], operators: Operators) -> Timebase
 def read_timebase(keywords: dict[str, Any], inherited: Timebase) -> Timebase:
     """Take ``dt`` out of the keywords; it must agree with that of the systems given."""
     return shared_timebase(timebase(keywords.pop("dt", None)), inherited, "dt and the system")
+
+
+def model_of(system: LazyStateSpace) -> Model:
+    return system._model

@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, cast
 
 import control as ct
 import numpy as np
@@ -12,17 +12,16 @@ from scipy import sparse
 from .._arguments import integers, shared_timebase, state_space
 from .._numerics.sparsity import Sparse
 from .._numerics.stacks import Array
-from .graph import Graph
-from .invariant import SpatiallyInvariantSystem
-from .lazy import KINDS, default_timebase, read_timebase
-from .operators import Operators, flatten, read_operators
-from .signals import Signals
-from .stencils import laplacian
+from .._spaces.graph import Graph
+from .._spaces.lattice import Lattice
+from .._spaces.operators import Quadruple, largest_column_sites, read_operators
+from .._spaces.signals import Signals
+from .._spaces.space import Space
+from .._spaces.stencils import laplacian
+from .._types import GraphLike, MatrixLike, SiteLike
+from .lazy import KINDS, default_timebase, model_of, read_timebase
+from .model import Model
 from .structured import StructuredSystem
-
-__all__ = ["NetworkSystem", "network"]
-
-_NO_GRAPH = Graph(sparse.csr_array((1, 1), dtype=bool))
 
 
 class NetworkSystem(StructuredSystem):
@@ -54,84 +53,89 @@ class NetworkSystem(StructuredSystem):
     <NetworkSystem rod on a network of 3 sites: 3 states, 1 inputs, 3 outputs>
     """
 
-    _space: Graph
-
     def __init__(
         self,
-        A: Any,
-        B: Any = None,
-        C: Any = None,
-        D: Any = None,
+        A: MatrixLike | ct.StateSpace | Model,
+        B: MatrixLike | None = None,
+        C: MatrixLike | None = None,
+        D: MatrixLike | None = None,
         *,
-        state_sites: Any = None,
-        input_sites: Any = None,
-        output_sites: Any = None,
-        graph: Any = None,
+        state_sites: Sequence[SiteLike] | Array | None = None,
+        input_sites: Sequence[SiteLike] | Array | None = None,
+        output_sites: Sequence[SiteLike] | Array | None = None,
+        graph: GraphLike | None = None,
         **kwargs: Any,
     ) -> None:
+        if isinstance(A, Model):
+            super().__init__(A, **kwargs)
+            return
         space = None if graph is None else Graph.parse(graph)
         sites = [state_sites, input_sites, output_sites]
-        naming: list[tuple[str, Any]] = [(prefix, None) for prefix in "xuy"]
+        naming: list[tuple[str, tuple[str, ...] | None]] = [(prefix, None) for prefix in "xuy"]
         if isinstance(A, StructuredSystem) and B is None:
-            A._space.require_finite("a network")
-            operators = Operators(*(flatten(item, A._space) for item in A._operators))
-            pairs = zip(sites, A._all_signals, strict=True)
+            model_of(A).space.require_finite("a network")
+            operators = Quadruple(
+                *(model_of(A).space.flatten(item) for item in model_of(A).operators)
+            )
+            pairs = zip(sites, model_of(A).signals, strict=True)
             sites = [signals.sites if given is None else given for given, signals in pairs]
-            naming = [(signals.prefix, signals.names) for signals in A._all_signals]
-            space, dt = space or _graph_of(A), read_timebase(kwargs, A.dt)
+            naming = [(signals.prefix, signals.names) for signals in model_of(A).signals]
+            space, dt = space or graph_of(model_of(A).space), read_timebase(kwargs, A.dt)
         elif isinstance(A, ct.LTI) and B is None:
             if not isinstance(A, ct.StateSpace):
                 raise TypeError("sys has no states to place at sites; convert it with ct.ss(sys)")
-            operators = Operators(*map(sparse.csr_array, ct.ssdata(state_space(A, "sys"))))
+            operators = Quadruple(*map(sparse.csr_array, ct.ssdata(state_space(A, "sys"))))
             labels = A.state_labels, A.input_labels, A.output_labels
             naming = [(prefix, tuple(names)) for prefix, names in zip("xuy", labels, strict=True)]
             dt = read_timebase(kwargs, A.dt)
         else:
-            operators = read_operators(A, B, C, D, _NO_GRAPH)
+            operators = read_operators(A, B, C, D, Graph.isolated(1))
             dt = default_timebase(kwargs, operators)
         space, layouts = _place(operators, sites, space)
         states, inputs, outputs = (
             Signals(space, layout, *names) for layout, names in zip(layouts, naming, strict=True)
         )
-        self._setup(operators, (states, inputs, outputs), dt, kwargs)
+        super().__init__(Model(operators, states, inputs, outputs, dt), **kwargs)
 
     @property
     def sites(self) -> int:
         """The number of sites."""
-        return self._space.count
+        return self._model.space.count
 
     @property
-    def operators(self) -> Operators:
+    def operators(self) -> Quadruple:
         """Copies of A, B, C and D as sparse arrays, in a named tuple."""
-        return Operators(*(sparse.csr_array(matrix, copy=True) for matrix in self._operators))
+        return Quadruple(*(sparse.csr_array(matrix, copy=True) for matrix in self._model.operators))
 
     @property
     def graph(self) -> Sparse:
         """A sparse adjacency matrix: entry i, j is 1 when site i hears site j."""
-        return self._space.hears.astype(float)
+        return graph_of(self._model.space).hears.astype(float)
 
     @property
     def nodes(self) -> list[Hashable]:
         """The name of each site."""
-        return list(self._space.nodes or range(self.sites))
+        return list(graph_of(self._model.space).nodes or range(self.sites))
 
     @property
     def state_sites(self) -> Array:
         """The site of each state."""
-        return self._states.layout.copy()
+        return self._model.states.layout.copy()
 
     @property
     def input_sites(self) -> Array:
         """The site of each input."""
-        return self._inputs.layout.copy()
+        return self._model.inputs.layout.copy()
 
     @property
     def output_sites(self) -> Array:
         """The site of each output."""
-        return self._outputs.layout.copy()
+        return self._model.outputs.layout.copy()
 
 
-def network(syslist: Any, graph: Any, **kwargs: Any) -> NetworkSystem:
+def network(
+    syslist: Sequence[ct.LTI] | Mapping[Hashable, ct.LTI], graph: GraphLike, **kwargs: Any
+) -> NetworkSystem:
     """Put uncoupled subsystems, which may all differ, on the sites of a graph.
 
     Parameters
@@ -169,49 +173,17 @@ def network(syslist: Any, graph: Any, **kwargs: Any) -> NetworkSystem:
             checked[id(given)] = system = state_space(given, f"syslist[{site}]")
             dt = shared_timebase(dt, system.dt, "the systems in syslist")
     systems = [checked[id(given)] for given in syslist]
-    operators = Operators(*(_block_diagonal([getattr(s, M) for s in systems]) for M in "ABCD"))
+    operators = Quadruple(*(_block_diagonal([getattr(s, M) for s in systems]) for M in "ABCD"))
     states, inputs, outputs = (
         _gather_signals(space, [getattr(system, f"{kind}_labels") for system in systems], prefix)
         for kind, prefix in zip(KINDS, "xuy", strict=True)
     )
     dt = read_timebase(kwargs, dt)
-    return NetworkSystem._build(operators, (states, inputs, outputs), dt, **kwargs)
-
-
-def as_structured(value: Any, name: str) -> StructuredSystem:
-    """Return a system of ours as it is, and an ordinary one as a network with a single site."""
-    if isinstance(value, StructuredSystem):
-        return value
-    if not isinstance(value, ct.StateSpace | ct.TransferFunction):
-        raise TypeError(
-            f"{name} is a {type(value).__name__}; pass a state-space system or a transfer function"
-        )
-    system = state_space(value, name)
-    sizes = system.nstates, system.ninputs, system.noutputs
-    states, inputs, outputs = (np.zeros(size, dtype=int) for size in sizes)
-    return NetworkSystem(
-        system, state_sites=states, input_sites=inputs, output_sites=outputs, graph=0
-    )
-
-
-def row_sites(matrix: Sparse, column_sites: Array) -> Array:
-    """Return for each row the site of its largest entry, or site 0 if it has none."""
-    entries, sites = sparse.coo_array(matrix), np.zeros(matrix.shape[0], dtype=int)
-    order = np.lexsort((entries.col, -np.abs(entries.data), entries.row))
-    rows, first = np.unique(entries.row[order], return_index=True)
-    sites[rows] = column_sites[entries.col[order[first]]]
-    return sites
-
-
-def _graph_of(system: StructuredSystem) -> Graph:
-    if not isinstance(system, SpatiallyInvariantSystem):
-        assert isinstance(system._space, Graph)
-        return system._space
-    return Graph.parse(laplacian(system._space.ndim).tosparse(system.sites))
+    return NetworkSystem(Model(operators, states, inputs, outputs, dt), **kwargs)
 
 
 def _place(
-    operators: Operators, given: list[Any], graph: Graph | None
+    operators: Quadruple, given: Sequence[object], graph: Graph | None
 ) -> tuple[Graph, list[Array]]:
     """Check the sites of the states, inputs and outputs, and fill in the defaults."""
     A, B, C, D = operators
@@ -235,7 +207,14 @@ def _place(
     if graph is None:
         coupling = sparse.hstack([A, B], "coo")
         graph = Graph.from_links(states[coupling.row], both[coupling.col], count)
-    return graph, [states, inputs, *(outputs or [row_sites(sparse.hstack([C, D]), both)])]
+    return graph, [
+        states,
+        inputs,
+        *(
+            outputs
+            or [largest_column_sites(graph.entries(sparse.hstack([C, D])), C.shape[0], both)]
+        ),
+    ]
 
 
 def _count_sites(layouts: dict[str, Array], graph: Graph | None) -> int:
@@ -281,3 +260,10 @@ def _gather_signals(graph: Graph, labels: list[list[str]], prefix: str) -> Signa
         for label in own
     ]
     return Signals(graph, layout, prefix).labelled(names, None, "syslist")
+
+
+def graph_of(space: Space) -> Graph:
+    """Return a graph as it is, and a finite lattice as the graph of its nearest neighbours."""
+    if isinstance(space, Lattice):
+        return Graph.parse(space.flatten(laplacian(space.ndim)))
+    return cast(Graph, space)

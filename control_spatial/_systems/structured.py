@@ -2,20 +2,23 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeAlias, cast
 
 import control as ct
 import numpy as np
 from scipy import sparse
 
-from .._arguments import Timebase, is_table, number, shared_timebase, state_space
-from . import algebra
-from .graph import Graph
-from .kernel import Kernel, as_kernel
-from .lattice import Lattice
-from .lazy import LazyStateSpace
-from .operators import Operators, from_dense, identity, static
-from .signals import Signals, SystemSignals
+from .._arguments import is_table, number, shared_timebase, state_space
+from .._spaces import algebra
+from .._spaces.kernel import Kernel, as_kernel
+from .._spaces.operators import Quadruple, static
+from .._spaces.signals import Signals
+from .._spaces.space import OperatorLike
+from .lazy import LazyStateSpace, model_of
+from .model import Model, lattice_model
+
+Operand: TypeAlias = ct.LTI | OperatorLike
 
 
 class StructuredSystem(LazyStateSpace):
@@ -23,54 +26,58 @@ class StructuredSystem(LazyStateSpace):
 
     __array_ufunc__ = None
 
-    def __neg__(self) -> Any:
-        A, B, C, D = self._operators
-        return self._like(Operators(A, B, -C, -D))
+    def __neg__(self) -> "StructuredSystem":
+        A, B, C, D = self._model.operators
+        return self._like(Quadruple(A, B, -C, -D))
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: Operand) -> ct.StateSpace:
         if _is_real_number(other) and other == 0:
-            return self._like(self._operators)
+            return self._like(self._model.operators)
         peer = self._peer(other)
-        if peer is None or not _fit((self._inputs, peer._inputs), (self._outputs, peer._outputs)):
+        if peer is None or not _fit(
+            (self._model.inputs, model_of(peer).inputs),
+            (self._model.outputs, model_of(peer).outputs),
+        ):
             return self._fall_back(operator.add, self, other, peer)
-        operators = algebra.parallel(self._space, self._operators, peer._operators)
-        return self._joined(peer, operators, self._inputs, self._outputs)
+        operators = algebra.parallel(
+            self._model.space, self._model.operators, model_of(peer).operators
+        )
+        return self._joined(peer, operators, self._model.inputs, self._model.outputs)
 
-    def __radd__(self, other: Any) -> Any:
+    def __radd__(self, other: Operand) -> ct.StateSpace:
         if isinstance(other, ct.InputOutputSystem) and not isinstance(other, StructuredSystem):
-            return other + self._flat()
+            return other + self._flattened()
         return self + other
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: Operand) -> ct.StateSpace:
         peer = self._peer(other)
-        return self + -(other if peer is None else peer)
+        return self + -(cast(ct.LTI, other) if peer is None else peer)
 
-    def __rsub__(self, other: Any) -> Any:
+    def __rsub__(self, other: Operand) -> ct.StateSpace:
         return (-self).__radd__(other)
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: Operand) -> ct.StateSpace:
         if _is_real_number(other):
-            A, B, C, D = self._operators
+            A, B, C, D = self._model.operators
             factor = number(other, "the factor")
-            return self._like(Operators(A, B * factor, C, D * factor))
-        peer = self._peer(other, self._inputs)
-        if peer is None or not _fit((self._inputs, peer._outputs)):
+            return self._like(Quadruple(A, B * factor, C, D * factor))
+        peer = self._peer(other, self._model.inputs)
+        if peer is None or not _fit((self._model.inputs, model_of(peer).outputs)):
             return self._fall_back(operator.mul, self, other, peer)
-        operators = algebra.series(self._space, peer._operators, self._operators)
-        return peer._joined(self, operators, peer._inputs, self._outputs)
+        return peer._then(self)
 
-    def __rmul__(self, other: Any) -> Any:
+    def __rmul__(self, other: Operand) -> ct.StateSpace:
         if _is_real_number(other):
             return self * other
-        peer = self._peer(other, self._outputs)
+        peer = self._peer(other, self._model.outputs)
         if peer is None:
             return self._fall_back(operator.mul, other, self, peer)
         return StructuredSystem.__mul__(peer, self)
 
-    def __truediv__(self, other: Any) -> Any:
+    def __truediv__(self, other: float) -> ct.StateSpace:
         return self * (1 / other)
 
-    def feedback(self, other: Any = 1, sign: float = -1) -> Any:
+    def feedback(self, other: Operand = 1, sign: float = -1) -> ct.StateSpace:
         """Close a feedback loop, as `control.feedback` does.
 
         The result keeps its structure if `other` is a system on the same sites, a kernel, or
@@ -78,93 +85,101 @@ class StructuredSystem(LazyStateSpace):
         """
         if _is_real_number(other):
             other = ct.ss([], [], [], other, dt=None)
-        peer = self._peer(other, self._outputs)
-        if peer is None or not _fit((self._inputs, peer._outputs), (self._outputs, peer._inputs)):
+        peer = self._peer(other, self._model.outputs)
+        if peer is None or not _fit(
+            (self._model.inputs, model_of(peer).outputs),
+            (self._model.outputs, model_of(peer).inputs),
+        ):
             return self._fall_back(lambda a, b: a.feedback(b, sign), self, other, peer)
-        A, B, C, D = peer._operators
+        A, B, C, D = model_of(peer).operators
         sign = number(sign, "sign")
         operators = algebra.feedback(
-            self._space, self._operators, Operators(A, B, C * sign, D * sign)
+            self._model.space, self._model.operators, Quadruple(A, B, C * sign, D * sign)
         )
-        return self._joined(peer, operators, self._inputs, self._outputs, banded=False)
-
-    def _like(self, operators: Operators) -> Any:
-        signals = self._states.called("x"), self._inputs.called("u"), self._outputs.called("y")
-        return self._build(operators, signals, self.dt)
+        return self._joined(peer, operators, self._model.inputs, self._model.outputs, banded=False)
 
     def _joined(
         self,
         other: "StructuredSystem",
-        operators: Operators,
+        operators: Quadruple,
         inputs: Signals,
         outputs: Signals,
         banded: bool = True,
-    ) -> Any:
+    ) -> "StructuredSystem":
         """Return the interconnection of two systems; `banded` says if it keeps finite bands."""
         dt = shared_timebase(self.dt, other.dt, "the two systems")
-        states = self._states.joined(other._states)
-        signals = states.called("x"), inputs.called("u"), outputs.called("y")
-        return self._combination(other if banded else None, operators, signals, dt)
+        model = Model(
+            operators, self._model.states.joined(model_of(other).states), inputs, outputs, dt
+        )
+        return self._combination(other if banded else None, model.with_default_labels())
 
-    def _combination(
-        self, other: Any, operators: Operators, signals: SystemSignals, dt: Timebase
-    ) -> Any:
-        return self._build(operators, signals, dt)
+    def _combination(self, other: "StructuredSystem | None", model: Model) -> "StructuredSystem":
+        return type(self)(model)
 
     def _peer(self, other: Any, channels: Signals | None = None) -> "StructuredSystem | None":
         """Return `other` as a system on the same sites, if it is one.
 
         A SISO system is repeated for each of `channels`, if these are given.
         """
-        space = self._space
+        space = self._model.space
         if isinstance(other, StructuredSystem):
-            if isinstance(space, Graph):
-                return other if space.matches(other._space) else None
-            if isinstance(other._space, Lattice) and other._space != space:
+            if (
+                space.invariant
+                and model_of(other).space.invariant
+                and model_of(other).space != space
+            ):
                 raise ValueError(
-                    f"the two systems live on {space} and on {other._space}; put them on the "
+                    f"the two systems live on {space} and on {model_of(other).space}; put them on "
+                    "the "
                     "same sites with .with_sites(N), or flatten them with ct.ss(sys)"
                 )
-            return other if other._space == space else None
-        if (isinstance(other, Kernel) or is_table(other)) and isinstance(space, Lattice):
+            return other if space.matches(model_of(other).space) else None
+        if (isinstance(other, Kernel) or is_table(other)) and space.invariant:
             kernel = as_kernel(other, "the kernel")
-            kernel._on(space, "the kernel")
-            outputs, inputs = (Signals(space, size, "y") for size in kernel.shape)
-            signals = Signals(space, 0, "x"), inputs, outputs
-            return self._build(static(space, kernel), signals, None)
+            space.wrapped(kernel, "the kernel")
+            return type(self)(lattice_model(space, static(space, kernel), None))
         if channels and isinstance(other, ct.StateSpace | ct.TransferFunction) and other.issiso():
             return self._repeated(state_space(other, "the other system"), channels)
         return None
 
     def _repeated(self, siso: ct.StateSpace, channels: Signals) -> "StructuredSystem":
-        space, matrices = self._space, (siso.A, siso.B, siso.C, siso.D)
-        if isinstance(space, Lattice):
-            copies = [from_dense(space, np.kron(np.eye(channels.size), M)) for M in matrices]
-            layout = channels.size * siso.nstates
-        else:
-            copies = [sparse.kron(identity(space, channels.size), M, "csr") for M in matrices]
-            layout = np.repeat(channels.layout, siso.nstates)
-        signals = Signals(space, layout, "x"), channels, channels
-        return self._build(Operators(*copies), signals, siso.dt)
+        space, one = self._model.space, sparse.eye_array(channels.size)
+        copies = [space.local(sparse.kron(one, M, "csr")) for M in ct.ssdata(siso)]
+        states = Signals(space, np.repeat(channels.layout, siso.nstates), "x")
+        return type(self)(Model(Quadruple(*copies), states, channels, channels, siso.dt))
 
     def _fall_back(
-        self, action: Callable[[Any, Any], Any], left: Any, right: Any, peer: Any
-    ) -> Any:
+        self,
+        action: Callable[..., ct.StateSpace],
+        left: Operand,
+        right: Operand,
+        peer: "StructuredSystem | None",
+    ) -> ct.StateSpace:
         """Do on flat systems what cannot keep the structure."""
-        if peer is not None and isinstance(self._space, Lattice) and self._space.count > 1:
+        if peer is not None and self._model.space.invariant and self._model.space.count > 1:
             raise ValueError(
-                f"the systems do not fit: per site, one has {self._inputs.size} inputs and "
-                f"{self._outputs.size} outputs, and the other {peer._inputs.size} and "
-                f"{peer._outputs.size}; make the signals that meet equal in number"
+                f"the systems do not fit: per site, one has {self._model.inputs.size} inputs and "
+                f"{self._model.outputs.size} outputs, and the other {model_of(peer).inputs.size} "
+                "and "
+                f"{model_of(peer).outputs.size}; make the signals that meet equal in number"
             )
         return action(*map(self._flat_operand, (left, right)))
 
-    def _flat_operand(self, value: Any) -> Any:
+    def _flat_operand(self, value: Any) -> Operand:
         if isinstance(value, StructuredSystem):
-            return value._flat()
-        if isinstance(value, Kernel) and isinstance(self._space, Lattice):
-            return value.toarray(self._space.shape)
+            return value._flattened()
+        if isinstance(value, Kernel) and self._model.space.invariant:
+            return self._model.space.flatten(value).toarray()
         return value.toarray() if sparse.issparse(value) else value
+
+    def _then(self, second: "StructuredSystem") -> "StructuredSystem":
+        operators = algebra.series(
+            self._model.space, self._model.operators, model_of(second).operators
+        )
+        return self._joined(second, operators, self._model.inputs, model_of(second).outputs)
+
+    def _like(self, operators: Quadruple) -> "StructuredSystem":
+        return type(self)(replace(self._model, operators=operators).with_default_labels())
 
 
 def _is_real_number(value: Any) -> bool:

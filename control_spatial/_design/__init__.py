@@ -1,0 +1,1 @@
+"""The design functions and their results, one file or folder for each method."""

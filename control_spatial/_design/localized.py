@@ -1,0 +1,241 @@
+"""Optimal controllers under a band."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._arguments import band_pair, is_scalar
+from .._numerics.stacks import Array
+from .._parameterization.explicit import explicit_parameterization
+from .._realization.circuit import Subcontrollers
+from .._realization.method import Design, Method, Style
+from .._realization.realize import realize_loops
+from .._spaces.operators import Quadruple, part
+from .._spaces.signals import Signals
+from .._spaces.space import OperatorLike
+from .._storage import State, stored
+from .._systems.banded import BandedTF
+from .._systems.conversion import System, as_system
+from .._systems.model import Model
+from .._systems.network import NetworkSystem
+from .._types import BandLike
+from .._windows.closed_loops import ClosedLoops
+from .._windows.locality import Locality
+from .._windows.problem import Problem, h2_problem, lqr_problem, performance_loop
+from .._windows.tasks import Runner, Submitter
+from .._windows.windows import optima
+
+
+@stored("localized design")
+@dataclass(frozen=True, eq=False)
+class Localized(Method):
+    """Closed loops within a band, and each cell's share of their cost."""
+
+    problem: Problem
+    band: BandLike
+    costs: Array
+    loops: ClosedLoops
+
+    def subcontrollers(self, style: Style) -> Subcontrollers:
+        return realize_loops(self.loops, style)
+
+    def closed_loops(self) -> tuple[Quadruple, Signals]:
+        return self._system
+
+    @cached_property
+    def _system(self) -> tuple[Quadruple, Signals]:
+        return self.loops.system()
+
+
+def solve_localized(problem: Problem, band: BandLike, runner: Runner) -> Localized:
+    locality = Locality(*band_pair(band))
+    shown = locality.states if is_scalar(band) else locality.band
+    (optimum,) = optima(problem, [locality], runner)
+    optimum.require_attained(shown)
+    return Localized(problem, shown, optimum.costs, optimum.loops)
+
+
+class LocalizedDesign(Design[Localized]):
+    """An optimal design, as `localized_lqr` and `localized_h2syn` return it.
+
+    The closed loops and the controller are built when they are first asked for.
+
+    Examples
+    --------
+    >>> design = cs.localized_lqr(cs.models.consensus(21), cs.laplacian(), 1, band=1)
+    >>> print(design)
+    LocalizedDesign on a ring of 21 sites, in continuous time
+      plant: 1 states and 1 inputs per site
+      band:  1
+      cost:  1.306562965 per site (squared H2 norm)
+    >>> design.phi_x.band
+    1
+    """
+
+    @property
+    def cost(self) -> float:
+        """The squared H2 norm per site; on a network, the mean over the sites."""
+        return max(0.0, float(self._record.costs.mean()))
+
+    @property
+    def site_costs(self) -> Array:
+        """The cost of each site's disturbance. Their mean is `cost`."""
+        space = self._record.problem.space
+        space.require_finite("a list of every site's cost")
+        return np.broadcast_to(self._record.costs, space.count).copy()
+
+    @property
+    def band(self) -> BandLike:
+        """The band, or the pair of bands, as it was given."""
+        return self._record.band
+
+    @cached_property
+    def phi_x(self) -> BandedTF | NetworkSystem:
+        """The closed loop from a disturbance on the states to the states."""
+        states = self._record.problem.plant.states
+        return self._part(slice(states.size), states)
+
+    @cached_property
+    def phi_u(self) -> BandedTF | NetworkSystem:
+        """The closed loop from a disturbance on the states to the inputs."""
+        plant = self._record.problem.plant
+        return self._part(slice(plant.states.size, None), plant.inputs)
+
+    @cached_property
+    def closed_loop(self) -> System:
+        """The closed loop from w to z. After `localized_lqr`, z is a square root of the cost."""
+        return as_system(
+            performance_loop(self._record.problem, *self._record.closed_loops()), banded=True
+        )
+
+    @cached_property
+    def theta(self) -> System:
+        """The optimal parameter for ``explicit_parameterization(sys)`` with its defaults."""
+        return explicit_parameterization(as_system(self._record.problem.plant)).theta(
+            self.phi_x, self.phi_u
+        )
+
+    def __repr__(self) -> str:
+        space = self._record.problem.space
+        return f"<LocalizedDesign on {space}: band={self.band}, cost={self.cost:.6g}>"
+
+    def __str__(self) -> str:
+        plant, costs = self._record.problem.plant, self._record.costs
+        lines = [
+            f"LocalizedDesign on {plant.describe()}",
+            f"  plant: {plant.states.size:,} states and {plant.inputs.size:,} "
+            f"inputs{plant.space.per_site}",
+            f"  band:  {self.band}",
+            f"  cost:  {self.cost:.10g} per site (squared H2 norm)",
+        ]
+        if len(costs) > 1:
+            lines.append(f"  worst: {costs.max():.10g} at site {costs.argmax()}")
+        return "\n".join(lines)
+
+    def _from_format_1(self, state: State) -> Localized:
+        # That format holds the problem alone.
+        return solve_localized(Problem.from_format_1(state["problem"]), state["band"], Runner())
+
+    def _part(self, rows: slice, outputs: Signals) -> BandedTF | NetworkSystem:
+        (A, B, C, D), states = self._record.closed_loops()
+        plant, everything = self._record.problem.plant, slice(None)
+        operators = Quadruple(A, B, part(C, rows, everything), part(D, rows, everything))
+        kind = BandedTF if plant.space.invariant else NetworkSystem
+        return kind(Model(operators, states, plant.states.called("w"), outputs, plant.dt))
+
+
+def localized_lqr(
+    sys: System,
+    Q: OperatorLike,
+    R: OperatorLike,
+    N: OperatorLike | None = None,
+    *,
+    band: BandLike,
+    B1: OperatorLike | None = None,
+    workers: int | None = None,
+    executor: Submitter | None = None,
+    progress: bool = False,
+) -> LocalizedDesign:
+    """Design the optimal state feedback that keeps each disturbance within a band.
+
+    For the plant ``dx/dt = A x + B u + B1 w``, or its discrete-time form, with unit white
+    noise w, minimize the mean of ``x'Qx + u'Ru + 2x'Nu`` per site over all stabilizing
+    controllers whose closed loops span at most `band` hops. The optimum is exact.
+
+    Parameters
+    ----------
+    sys : SpatiallyInvariantSystem or NetworkSystem
+        The plant. Only its A and B are read.
+    Q, R, N : Kernel, array_like or float
+        The weights, as in `control.lqr`: kernels on a lattice, and dense or sparse matrices on
+        a network. A number is that multiple of the identity. R may be singular in discrete time.
+    band : int or (int, int)
+        The hops that a disturbance may travel, or those for the states and for the inputs.
+    B1 : Kernel, array_like or float, optional
+        How the disturbance enters. The default is the identity.
+    workers : int, optional
+        The number of processes that solve windows; -1 takes every core.
+    executor : concurrent.futures.Executor, optional
+        Solves the windows in place of `workers`. A Dask client serves too.
+    progress : bool, optional
+        Show a progress bar, which needs tqdm.
+
+    Returns
+    -------
+    LocalizedDesign
+
+    Raises
+    ------
+    InfeasibleError
+        If no stable closed loop fits the band.
+    NoOptimumError
+        If no stabilizing controller attains the infimum.
+
+    Examples
+    --------
+    >>> spacing = cs.local_error([1, 0])
+    >>> plant = cs.models.platoon(71)
+    >>> design = cs.localized_lqr(plant, spacing.T @ spacing, 9, band=3, B1=[[0], [1]])
+    >>> round(design.cost, 6)
+    8.026111
+    """
+    runner = Runner.parse(workers, executor, progress)
+    return LocalizedDesign(solve_localized(lqr_problem(sys, Q, R, N, B1), band, runner))
+
+
+def localized_h2syn(
+    sys: System,
+    C1: OperatorLike,
+    D12: OperatorLike,
+    *,
+    band: BandLike,
+    B1: OperatorLike | None = None,
+    workers: int | None = None,
+    executor: Submitter | None = None,
+    progress: bool = False,
+) -> LocalizedDesign:
+    """Minimize the H2 norm from w to ``z = C1 x + D12 u`` under a band.
+
+    Parameters
+    ----------
+    sys : SpatiallyInvariantSystem or NetworkSystem
+        The plant. Only its A and B are read.
+    C1, D12 : Kernel, array_like or float
+        The output, which may have cross terms. In continuous time D12 needs full column rank.
+    band, B1, workers, executor, progress
+        As for `localized_lqr`, which also lists the errors.
+
+    Returns
+    -------
+    LocalizedDesign
+
+    Examples
+    --------
+    >>> C1, D12 = cs.local_error([[1], [0]]), [[0], [1]]
+    >>> design = cs.localized_h2syn(cs.models.consensus(), C1, D12, band=2)
+    >>> round(design.cost, 5), round(cs.h2_per_site(design.closed_loop) ** 2, 5)
+    (1.2879, 1.2879)
+    """
+    runner = Runner.parse(workers, executor, progress)
+    return LocalizedDesign(solve_localized(h2_problem(sys, C1, D12, B1), band, runner))

@@ -1,0 +1,186 @@
+"""Choosing the band."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import control as ct
+import numpy as np
+from matplotlib.axes import Axes
+
+from .. import _drawing
+from .._arguments import band_pair, count, is_scalar
+from .._errors import InfeasibleError
+from .._numerics.stacks import Array
+from .._spaces.space import OperatorLike
+from .._storage import Result, State, stored
+from .._systems.conversion import System
+from .._types import BandLike
+from .._windows.locality import Locality
+from .._windows.optimum import explain, is_infeasible, require_accurate
+from .._windows.problem import Problem, lqr_problem
+from .._windows.tasks import Runner, Submitter
+from .._windows.windows import optima, windows_of
+from .centralized import unconstrained_cost
+
+# A plot of a larger network leaves out the centralized cost, which would take minutes.
+_QUICK_STATES = 2000
+
+
+@stored("sweep")
+class Sweep(NamedTuple):
+    problem: Problem
+    bands: Array
+    costs: Array
+
+
+class BandSweep(Result[Sweep]):
+    """The optimal cost at several bands, as `band_sweep` returns it.
+
+    Examples
+    --------
+    >>> sweep = cs.band_sweep(cs.models.diffusion(21), 1, 1, bands=range(3))
+    >>> sweep.costs.round(4)
+    array([   inf, 0.6458, 0.3895])
+    >>> plot = sweep.plot()
+    """
+
+    @property
+    def bands(self) -> Array:
+        """The bands, with two columns if any was a pair."""
+        return self._record.bands
+
+    @property
+    def costs(self) -> Array:
+        """The infimum at each band, attained or not; ``inf`` where the band is infeasible."""
+        return self._record.costs
+
+    @cached_property
+    def centralized(self) -> float:
+        """The infimum with no band, computed on first use; ``inf`` if nothing stabilizes."""
+        try:
+            return unconstrained_cost(self._record.problem)
+        except InfeasibleError:
+            return np.inf
+
+    def plot(self, ax: Axes | None = None, **kwargs: Any) -> ct.ControlPlot:
+        """Plot the cost against the band; keywords style the line.
+
+        The centralized cost is drawn too, unless it is yet to be computed for a network of more
+        than 2,000 states.
+        """
+        ax = _drawing.axes(ax)
+        paired = self.bands.ndim == 2
+        places = np.arange(len(self.bands)) if paired else self.bands
+        feasible = np.isfinite(self.costs)
+        style = {"marker": "o", "markersize": 4, "label": "localized", **kwargs}
+        lines = ax.plot(places[feasible], self.costs[feasible], **style)
+        plant = self._record.problem.plant
+        quick = plant.space.invariant or plant.states.size <= _QUICK_STATES
+        if (quick or "centralized" in vars(self)) and self.centralized < np.inf:
+            lines.append(ax.axhline(self.centralized, color="C3", ls="--", label="centralized"))
+        if not feasible.all():
+            marks = places[~feasible], np.full((~feasible).sum(), 0.96)
+            top: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "label": "infeasible"}
+            lines += ax.plot(*marks, "x", color="0.3", **top)
+        if paired:
+            ax.set_xticks(places, [f"({x}, {u})" for x, u in self.bands])
+        else:
+            _drawing.integer_ticks(ax.xaxis)
+        ax.legend()
+        return _drawing.finish(ax, lines, "Band [hops]", "Cost per site")
+
+    def __repr__(self) -> str:
+        rows = zip(self.bands.tolist(), self.costs, strict=True)
+        return "\n".join(["    band  cost", *(f"{band!s:>8}  {cost:.10g}" for band, cost in rows)])
+
+    def _from_format_1(self, state: State) -> Sweep:
+        return Sweep(Problem.from_format_1(state["problem"]), state["bands"], state["costs"])
+
+
+def band_sweep(
+    sys: System,
+    Q: OperatorLike,
+    R: OperatorLike,
+    N: OperatorLike | None = None,
+    *,
+    bands: Iterable[BandLike],
+    B1: OperatorLike | None = None,
+    workers: int | None = None,
+    executor: Submitter | None = None,
+    progress: bool = False,
+) -> BandSweep:
+    """Compute the optimal cost for each of several bands.
+
+    Parameters
+    ----------
+    sys, Q, R, N, B1, workers, executor, progress
+        As for `localized_lqr`.
+    bands : iterable of int or of (int, int)
+        The bands to try.
+
+    Returns
+    -------
+    BandSweep
+
+    Examples
+    --------
+    >>> cs.band_sweep(cs.models.consensus(), cs.laplacian(), 1, bands=[0, 1, 2])
+        band  cost
+           0  1.414213562
+           1  1.306562965
+           2  1.287901102
+    """
+    runner, problem = Runner.parse(workers, executor, progress), lqr_problem(sys, Q, R, N, B1)
+    if isinstance(bands, np.ndarray) and (bands.ndim != 2 or len(bands) == 1):
+        bands = np.asarray(bands).ravel()
+    given = list(bands) if np.iterable(bands) else []
+    if not given:
+        raise ValueError(f"bands is {bands!r}; list at least one band, as in bands=range(5)")
+    pairs = [band_pair(band, "each of bands") for band in given]
+    shown = np.array(pairs)[:, 0] if all(map(is_scalar, given)) else np.array(pairs)
+    found = optima(problem, [Locality(*pair) for pair in pairs], runner)
+    return BandSweep(Sweep(problem, shown, np.array([optimum.infimum() for optimum in found])))
+
+
+def smallest_band(
+    sys: System,
+    *,
+    max_band: int = 20,
+    workers: int | None = None,
+    executor: Submitter | None = None,
+    progress: bool = False,
+) -> int:
+    """Return the smallest band that a stable closed loop fits. The weights play no part.
+
+    Parameters
+    ----------
+    sys, workers, executor, progress
+        As for `localized_lqr`.
+    max_band : int, optional
+        Where the search gives up.
+
+    Raises
+    ------
+    InfeasibleError
+        If no band up to `max_band` is feasible.
+
+    Examples
+    --------
+    >>> cs.smallest_band(cs.models.diffusion())
+    1
+    """
+    runner, problem = Runner.parse(workers, executor, progress), lqr_problem(sys, 1, 1, None, None)
+    sites = np.arange(problem.space.cells)
+    for hops in range(count(max_band, "max_band") + 1):
+        windows = windows_of(problem, Locality(hops, hops))
+        verdicts = windows.verdicts(sites, runner)
+        failed = np.flatnonzero(is_infeasible(verdicts))
+        if len(failed) == 0:
+            require_accurate(verdicts)
+            return hops
+        if not windows.can_grow(failed):
+            raise InfeasibleError(f"no band is feasible: {explain(verdicts, 'add')}", failed)
+        sites = np.flatnonzero(verdicts)
+    cause = explain(verdicts, "raise max_band, or add")
+    raise InfeasibleError(f"no band up to max_band={max_band} is feasible: {cause}", failed)

@@ -1,0 +1,1 @@
+"""The free parameter theta, Youla parameters and model matching."""

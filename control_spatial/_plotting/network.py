@@ -1,0 +1,132 @@
+"""A picture of a network and of a design on it."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import control as ct
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from .. import _drawing
+from .._arguments import band_pair, is_table, real_array, require_shape
+from .._design.localized import LocalizedDesign
+from .._numerics.stacks import Array
+from .._spaces.graph import Graph
+from .._storage import record_of
+from .._systems.conversion import System
+from .._systems.lazy import model_of
+from .._systems.network import graph_of
+from .._systems.structured import StructuredSystem
+from .._types import SiteLike
+
+_LANDMARKS = 40
+_RELAXED_SITES = 600
+
+
+def network_plot(
+    design: LocalizedDesign | System,
+    site: SiteLike = None,
+    *,
+    pos: ArrayLike | Mapping[Hashable, ArrayLike] | None = None,
+    ax: Axes | None = None,
+    **kwargs: Any,
+) -> ct.ControlPlot:
+    """Draw a network with each site's cost, and the window of one disturbance.
+
+    Parameters
+    ----------
+    design : LocalizedDesign or system
+        A design on a network or a finite lattice. For a system only the graph is drawn.
+    site : optional
+        The disturbed site, whose window is ringed.
+    pos : array_like or dict, optional
+        Two coordinates for each site, in order or by node name. By default, distances in the
+        picture follow those in the graph.
+    ax : matplotlib.axes.Axes, optional
+    **kwargs
+        Passed to Matplotlib's ``scatter`` for the sites.
+
+    Returns
+    -------
+    control.ControlPlot
+
+    Examples
+    --------
+    >>> grid = cs.models.swing([(0, 1, 5), (1, 2, 5), (2, 3, 5), (1, 3, 2)], 1, 0.5)
+    >>> plot = cs.network_plot(cs.localized_lqr(grid, 1, 1, band=1), site=0)
+    """
+    from matplotlib.collections import LineCollection
+
+    designed = isinstance(design, LocalizedDesign)
+    if not designed and (site is not None or not isinstance(design, StructuredSystem)):
+        raise TypeError("design is no LocalizedDesign; pass one, or a system of ours without site")
+    system = (
+        record_of(design).problem.plant if isinstance(design, LocalizedDesign) else model_of(design)
+    )
+    system.space.require_finite("a network")
+    graph = graph_of(system.space)
+    centre = None if site is None else system.space.locate(site)
+    points = _layout(graph) if pos is None else _read_positions(pos, graph)
+    ax, size = _drawing.axes(ax), float(np.clip(4000 / graph.count, 4, 90))
+    links = np.column_stack(sparse.triu(graph.hears + graph.tells).nonzero())
+    artists = [ax.add_collection(LineCollection(list(points[links]), colors="0.7", zorder=1))]
+    colours = {"c": design.site_costs} if designed and "color" not in kwargs else {}
+    artists.append(ax.scatter(*points.T, **{"s": size, "zorder": 2, **colours, **kwargs}))
+    if colours:
+        ax.figure.colorbar(artists[-1], ax=ax, label="Cost of the site's disturbance")
+    if centre is not None:
+        window = graph.windows(np.array([centre]), max(band_pair(design.band))).indices
+        ring: dict[str, Any] = {"facecolors": "none", "edgecolors": "C3", "zorder": 3}
+        artists.append(
+            ax.scatter(points[window, 0], points[window, 1], s=3 * size, label="window", **ring)
+        )
+        label = f"disturbance at {site}"
+        artists.append(
+            ax.scatter(
+                points[centre, 0], points[centre, 1], s=8 * size, marker="s", label=label, **ring
+            )
+        )
+        ax.legend(markerscale=0.6)
+    ax.set_aspect("equal", adjustable="datalim")
+    if pos is None:
+        ax.set(xticks=[], yticks=[])
+    names = ("Graph layout", "") if pos is None else ("First coordinate", "Second coordinate")
+    return _drawing.finish(ax, artists, *names)
+
+
+def _read_positions(pos: ArrayLike | Mapping[Hashable, ArrayLike] | None, graph: Graph) -> Array:
+    if is_table(pos):
+        nodes = graph.nodes or range(graph.count)
+        if missing := [node for node in nodes if node not in pos]:
+            raise ValueError(f"pos has no entry for {missing[0]!r}; give one for each node")
+        pos = [pos[node] for node in nodes]
+    points = np.atleast_2d(real_array(pos, "pos"))
+    require_shape(points.shape[-2:], (graph.count, 2), "pos", "two coordinates for each site")
+    return points
+
+
+def _layout(graph: Graph) -> Array:
+    """Place sites by multidimensional scaling of their distances in hops."""
+    count = graph.count
+    small = count <= _RELAXED_SITES
+    landmarks = np.linspace(0, count - 1, count if small else _LANDMARKS).round().astype(int)
+    hops = csgraph.shortest_path(graph.hears, directed=False, unweighted=True, indices=landmarks).T
+    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
+    squares = hops**2 - (hops**2).mean(axis=0)
+    directions = np.linalg.svd(squares - squares.mean(axis=1, keepdims=True), full_matrices=False)[
+        0
+    ]
+    points = np.pad(directions, ((0, 0), (0, 1)))[:, :2] * np.sqrt(count) * hops.max() / 4
+    if small:
+        # Stress majorization, with the jitter that separates sites in symmetric places.
+        points = points + np.random.default_rng(0).normal(0, 0.01, points.shape)
+        weights = np.where(hops > 0, 1 / np.maximum(hops, 1) ** 2, 0.0)
+        solver = np.linalg.pinv(np.diag(weights.sum(axis=1)) - weights, hermitian=True)
+        for _ in range(100):
+            apart = np.linalg.norm(points[:, None] - points, axis=2)
+            pull = weights * hops / np.maximum(apart, 1e-9)
+            points = solver @ (pull.sum(axis=1)[:, None] * points - pull @ points)
+    return points

@@ -1,0 +1,1 @@
+"""Subcontrollers: their forms, sampling, links, loops and export."""

@@ -1,0 +1,98 @@
+"""One ordinary state-space controller for each site, and all of them assembled."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import overload
+
+import control as ct
+
+from .._arguments import positive
+from .._spaces.space import Space
+from .._storage import Result, State
+from .._systems.conversion import System, as_system
+from .._types import SiteLike, Timebase
+from .method import Deployment
+from .sampling import Sampled
+
+
+class StructuredRealization(Result[Deployment], Sequence[ct.StateSpace]):
+    """A lazy sequence of subcontrollers, as `structured_realization` returns it.
+
+    Item n is a `control.StateSpace` that reads the plant's state labels of site n and writes
+    its input labels. It sends the message ``msg<n>``, and reads those of the sites that it
+    hears. A site is a flat index, a tuple of coordinates or the name of a NetworkX node.
+
+    Examples
+    --------
+    >>> design = cs.localized_lqr(cs.models.consensus(9), cs.laplacian(), 1, band=1)
+    >>> agents = cs.structured_realization(design)
+    >>> len(agents), agents[4].nstates
+    (9, 2)
+    >>> agents[4].input_labels, agents[4].output_labels
+    (['x4[0]', 'msg5[0]', 'msg3[0]'], ['u4[0]', 'msg4[0]'])
+    """
+
+    @property
+    def controller(self) -> System:
+        """All subcontrollers as one system from x to u, whose matrices keep the band."""
+        return as_system(self._record.controller)
+
+    def sample(self, Ts: float) -> "StructuredRealization":
+        """Return discrete-time subcontrollers that keep the band.
+
+        Each is sampled on its own, holding its measurement and its messages over a period.
+        Sampling the assembled controller would couple every pair of sites.
+
+        Parameters
+        ----------
+        Ts : float
+            The sampling period. `check_realization` tells whether it is short enough.
+        """
+        if self._dt:
+            raise ValueError(
+                "the subcontrollers are already in discrete time; use them as they are"
+            )
+        sampled = Sampled(self._record.subcontrollers, positive(Ts, "Ts"))
+        return StructuredRealization(replace(self._record, subcontrollers=sampled))
+
+    def __len__(self) -> int:
+        self._space.require_finite("a list of all subcontrollers")
+        return self._space.count
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator[ct.StateSpace]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __repr__(self) -> str:
+        timing = f", dt={self._dt}" if self._dt else ""
+        return f"<StructuredRealization: a subcontroller for each site of {self._space}{timing}>"
+
+    @overload
+    def __getitem__(self, site: int) -> ct.StateSpace: ...
+
+    @overload
+    def __getitem__(self, site: slice) -> list[ct.StateSpace]: ...
+
+    @overload
+    def __getitem__(self, site: SiteLike) -> ct.StateSpace: ...
+
+    def __getitem__(self, site: SiteLike | slice) -> ct.StateSpace | list[ct.StateSpace]:
+        if not isinstance(site, slice):
+            return self._record.subcontrollers.at(self._space.locate(site)).state_space(self._dt)
+        if not self._space.finite and site.start is not None and site.stop is not None:
+            return [self[each] for each in range(site.start, site.stop, site.step or 1)]
+        return [self[each] for each in range(len(self))[site]]
+
+    def __getstate__(self) -> State:
+        built = replace(self._record, subcontrollers=self._record.subcontrollers.circuit)
+        return Result(built).__getstate__()
+
+    @property
+    def _space(self) -> Space:
+        return self._record.subcontrollers.measured.space
+
+    @property
+    def _dt(self) -> Timebase:
+        return self._record.subcontrollers.dt

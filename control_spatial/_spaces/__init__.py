@@ -1,0 +1,1 @@
+"""Lattices and graphs, and the signals and operators that live on them."""

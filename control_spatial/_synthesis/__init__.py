@@ -1,1 +1,0 @@
-"""Design, realization and the parameterization of closed loops."""

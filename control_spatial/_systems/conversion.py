@@ -1,0 +1,41 @@
+"""From what users pass to a `Model`, and from a `Model` to the class that users get."""
+
+from typing import TypeAlias
+
+import control as ct
+import numpy as np
+
+from .._arguments import state_space
+from .banded import as_banded
+from .invariant import SpatiallyInvariantSystem
+from .lazy import model_of
+from .model import Model
+from .network import NetworkSystem
+from .structured import StructuredSystem
+
+# What the design functions take, and what their results hold.
+System: TypeAlias = SpatiallyInvariantSystem | NetworkSystem
+
+
+def as_model(value: object, name: str) -> Model:
+    """Read a system of ours, or an ordinary one as a network with a single site."""
+    if isinstance(value, StructuredSystem):
+        return model_of(value)
+    if not isinstance(value, ct.StateSpace | ct.TransferFunction):
+        raise TypeError(
+            f"{name} is a {type(value).__name__}; pass a state-space system or a transfer function"
+        )
+    system = state_space(value, name)
+    x, u, y = (np.zeros(size, dtype=int) for size in (*system.B.shape, system.noutputs))
+    return model_of(NetworkSystem(system, state_sites=x, input_sites=u, output_sites=y, graph=0))
+
+
+def as_system(model: Model, *, banded: bool = False) -> System:
+    """Wrap a model; with `banded`, as a reduced `BandedTF` wherever it is one."""
+    if not model.space.invariant:
+        return NetworkSystem(model)
+    return as_banded(model) if banded else SpatiallyInvariantSystem(model)
+
+
+def as_network(model: Model) -> Model:
+    return model_of(NetworkSystem(as_system(model)))

@@ -1,0 +1,1 @@
+"""List, cut, distribute and solve the windows of a localized problem."""

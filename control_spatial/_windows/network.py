@@ -1,0 +1,123 @@
+"""The windows of a network, cut out of sparse matrices in batches."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from .._limits import WINDOW_SIZE
+from .._numerics import sparsity
+from .._numerics.confined import Goal, LQSolutions, LQStack
+from .._numerics.sparsity import Sparse, cut, row_lists
+from .._numerics.stacks import Array, groups, slices, transpose
+from .._spaces.operators import block
+from .._spaces.signals import Signals
+from .._systems.network import graph_of
+from .interface import Members, Windows
+from .locality import Locality
+from .problem import Problem
+from .tasks import Runner
+
+_SITES_AT_ONCE = 2**15
+_TASK_ENTRIES = 2**19
+# A window with this many states, shared by more than so many sites, is worth a task of its own.
+_LARGE_WINDOW, _SHARERS = 40, 4
+
+
+class NetworkWindows(Windows):
+    """Row j of `table` lists the entries of (x, u) that a disturbance at site j may move."""
+
+    def __init__(self, problem: Problem, locality: Locality) -> None:
+        super().__init__(problem, locality)
+        plant, band = problem.plant, locality.band
+        self._own = plant.states.by_site
+        states, inputs = map(signals_within, (plant.states, plant.inputs), band)
+        self.state_counts, self.input_counts = np.diff(states.indptr), np.diff(inputs.indptr)
+        self.table: Sparse = block([[states, inputs]])
+        self.table.sort_indices()
+        self._effects = sparse.csr_array(block([list(plant.operators[:2])]).T)
+
+    def batches(self, sites: Array) -> Iterator[Array]:
+        own = np.diff(self._own.indptr)
+        sites = sites[own[sites] > 0]
+        states, inputs = self.state_counts[sites], self.input_counts[sites]
+        # A window beside a hub leaks to many states, and would pad its whole batch.
+        effects = (self.table @ np.diff(self._effects.indptr))[sites]
+        crowding = np.log2(1 + effects // (16 * (states + inputs))).astype(int)
+        for same in groups(np.column_stack([states, inputs, own[sites], crowding])):
+            width = int(states[same[0]] + inputs[same[0]])
+            for run in slices(len(same), width**2 << int(crowding[same[0]]), _TASK_ENTRIES):
+                yield sites[same[run]]
+
+    def pose(self, sites: Array) -> LQStack:
+        members = row_lists(self.table, sites)
+        states = members[:, : self.state_counts[sites[0]]]
+        plant, leak = sparsity.cut_with_rest(self._effects, members, states)
+        start = (states[:, :, None] == row_lists(self._own, sites)[:, None, :]).astype(float)
+        weight = cut(self.problem.weight, members, members)
+        return LQStack(
+            transpose(plant).copy(), transpose(leak), weight, start, self.problem.discrete
+        )
+
+    def solve(
+        self, sites: Array, runner: Runner, goal: Goal = Goal.OPTIMUM
+    ) -> list[tuple[Array, LQSolutions]]:
+        if self.locality.delay or goal == Goal.FAMILY:
+            return super().solve(sites, runner, goal)
+        shared, results = list(self._shared_windows(sites)), []
+        together = runner.solve(map(self._pose_once, shared), len(shared)) if shared else []
+        for sharers, solutions in zip(shared, together, strict=True):
+            if not solutions.verdict.any():
+                results.append((sharers, solutions.split(len(sharers))))
+        if results:
+            sites = np.setdiff1d(sites, np.concatenate([sharers for sharers, _ in results]))
+        return results + super().solve(sites, runner, goal)
+
+    def _shared_windows(self, sites: Array) -> Iterator[Array]:
+        """Yield sites of one order that share a large window, as when the band covers them all."""
+        own, sharing = np.diff(self._own.indptr), defaultdict(list)
+        for site in sites[(self.state_counts[sites] >= _LARGE_WINDOW) & (own[sites] > 0)]:
+            sharing[self.at(site).tobytes(), own[site]].append(site)
+        return (np.array(sharers) for sharers in sharing.values() if len(sharers) > _SHARERS)
+
+    def _pose_once(self, sharers: Array) -> LQStack:
+        states = self.at(sharers[0])[: self.state_counts[sharers[0]]]
+        start = states[None, :, None] == row_lists(self._own, sharers).ravel()
+        return replace(self.pose(sharers[:1]), start=start.astype(float))
+
+    def at(self, site: int) -> Array:
+        return self.table.indices[self.table.indptr[site] : self.table.indptr[site + 1]]
+
+    def members(self, batch: Array) -> Members:
+        rows = row_lists(self.table, batch)
+        return Members(rows, np.zeros((rows.shape[1], 0), dtype=int))
+
+    def can_grow(self, cells: Array) -> bool:
+        graph, hops = graph_of(self.problem.space), max(self.locality.band)
+        return graph.windows(cells, hops + 1).nnz > graph.windows(cells, hops).nnz
+
+
+def signals_within(signals: Signals, hops: int) -> Sparse:
+    """Return in row j the signals of the sites that hear site j within `hops` hops."""
+    graph = graph_of(signals.space)
+    listeners = np.diff(graph.tells.indptr)
+    # The best connected sites go first, so that a hub is refused before anything large is built.
+    hubs = np.argpartition(-listeners, min(8, graph.count) - 1)[:8]
+    runs = [np.arange(run.start, run.stop) for run in slices(graph.count, 1, _SITES_AT_ONCE)]
+    pieces = []
+    for sites in [hubs, *runs]:
+        reached = graph.windows(sites, hops)
+        pieces.append(reached @ signals.by_site)
+        sizes = np.diff(pieces[-1].indptr)
+        if sizes.max() > WINDOW_SIZE:
+            inside = sparsity.neighbours(reached, sizes.argmax(keepdims=True))
+            hub = inside[listeners[inside].argmax()]
+            raise ValueError(
+                f"band {hops:,} gives site {sites[sizes.argmax()]} a window with "
+                f"{sizes.max():,} states or inputs, and the limit is {WINDOW_SIZE:,}; its "
+                f"largest hub is site {hub}, which {listeners[hub]:,} sites hear. Narrow the "
+                "band, or take links of that hub out of graph"
+            )
+    return block([[piece] for piece in pieces[1:]])

@@ -1,0 +1,97 @@
+"""Power grids."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arguments import dense_matrix, integers, real_array, require_shape
+from .._numerics.stacks import Array
+from .._systems.network import NetworkSystem
+from ._parts import from_triplets, fully_measured, per_site
+
+
+def swing(
+    lines: ArrayLike,
+    inertias: ArrayLike,
+    dampings: ArrayLike,
+    actuated: ArrayLike | None = None,
+    **kwargs: Any,
+) -> NetworkSystem:
+    """Return the linearized swing equations of a power grid.
+
+    Bus i obeys ``m dw/dt = -d w - sum_j b[i, j] (a[i] - a[j]) + u``, where its state is the angle
+    a and the frequency ``w = da/dt``. A bus without inertia has the angle alone.
+
+    Parameters
+    ----------
+    lines : array_like
+        One row ``(bus, bus, susceptance)`` for each line, with buses counted from 0. Parallel
+        lines add up. Messages travel along the lines.
+    inertias, dampings : float or array_like
+        The coefficients m and d of each bus.
+    actuated : array_like of int or bool, optional
+        The buses that have an input; by default all.
+    **kwargs
+        The naming keywords of `NetworkSystem`.
+
+    Examples
+    --------
+    >>> cs.models.swing([(0, 1, 4.0)], inertias=[2, 0], dampings=1, actuated=[0]).A
+    array([[ 0. ,  1. ,  0. ],
+           [-2. , -0.5,  2. ],
+           [ 4. ,  0. , -4. ]])
+    """
+    table = dense_matrix(lines, "lines")
+    require_shape(table.shape, (None, 3), "lines", "a row (bus, bus, susceptance) each")
+    ends = integers(table[:, :2], "a bus of lines")
+    sizes = [real_array(v, k).size for k, v in (("inertias", inertias), ("dampings", dampings))]
+    count = max(sizes) if max(sizes) > 1 else min(int(ends.max(initial=0)), ends.size) + 1
+    _require_buses(ends, "lines", count, listed=max(sizes) > 1)
+    inertia, damping = (
+        per_site(inertias, "inertias", count),
+        per_site(dampings, "dampings", count),
+    )
+    heavy, driven = inertia > 0, _actuated(actuated, count)
+    leading = np.where(heavy, inertia, damping)
+    if not leading.all():
+        raise ValueError(
+            f"inertias and dampings are both zero at bus {leading.argmin()}, which leaves it "
+            "without dynamics; give it one of them"
+        )
+    orders = 1 + heavy
+    angle = np.cumsum(orders) - orders
+    balance, n = angle + heavy, orders.sum()
+    here, there, flow = ends.T.ravel(), ends[:, ::-1].T.ravel(), np.tile(table[:, 2], 2)
+    A = from_triplets(
+        (n, n),
+        (angle[heavy], balance[heavy], np.ones(heavy.sum())),
+        (balance[heavy], balance[heavy], -(damping / leading)[heavy]),
+        (balance[here], angle[here], -flow / leading[here]),
+        (balance[here], angle[there], flow / leading[here]),
+    )
+    B = from_triplets(
+        (n, len(driven)), (balance[driven], np.arange(len(driven)), 1 / leading[driven])
+    )
+    sites = {"state_sites": np.repeat(np.arange(count), orders), "input_sites": driven}
+    graph = from_triplets((count, count), (here, there, np.abs(flow)))
+    return fully_measured(NetworkSystem, A, B, **sites, graph=graph, dt=0, **kwargs)
+
+
+def _actuated(actuated: ArrayLike | None, count: int) -> Array:
+    if actuated is None:
+        return np.arange(count)
+    if np.asarray(actuated).dtype == bool:
+        return np.flatnonzero(per_site(actuated, "actuated", count))
+    buses = integers(actuated, "actuated").ravel()
+    _require_buses(buses, "actuated", count)
+    if len(np.unique(buses)) < len(buses):
+        raise ValueError("actuated lists a bus twice; list each once, or pass a mask of bools")
+    return np.sort(buses)
+
+
+def _require_buses(buses: Array, name: str, count: int, listed: bool = True) -> None:
+    if buses.size and buses.min() >= 1 and (buses.max() == count or not listed):
+        raise ValueError(f"{name} looks 1-based; subtract 1, since buses are counted from 0")
+    if len(wrong := buses[(buses < 0) | (buses >= count)]):
+        raise ValueError(f"{name} holds bus {wrong[0]}; number the buses from 0 to {count - 1}")

@@ -1,0 +1,39 @@
+"""The public names and their arguments. Add to interface.txt freely; never remove or reorder."""
+
+import inspect
+from pathlib import Path
+from typing import Any
+
+import control_spatial as cs
+
+
+def call(function):
+    signature = inspect.signature(function)
+    bare = [
+        p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"
+    ]
+    return str(inspect.Signature(bare))
+
+
+def interface():
+    for module, prefix in ((cs, ""), (cs.models, "models.")):
+        for name in sorted(set(module.__all__) - {"models"}):
+            item = getattr(module, name)
+            yield prefix + name + call(item)
+            owners = [o for o in getattr(item, "__mro__", []) if "control_spatial" in o.__module__]
+            members = {key: value for owner in owners[::-1] for key, value in vars(owner).items()}
+            for key, value in sorted(members.items()):
+                if not key.startswith("_"):
+                    yield f"{name}.{key}" + (call(value) if inspect.isfunction(value) else "")
+
+
+def test_public_names_and_arguments_are_pinned():
+    pinned = Path(__file__).with_name("interface.txt").read_text(encoding="utf-8")
+    assert list(interface()) == pinned.splitlines()
+
+
+def test_public_arguments_have_types_that_say_something():
+    for module in (cs, cs.models):
+        for function in filter(inspect.isfunction, map(vars(module).get, module.__all__)):
+            hints = {k: v for k, v in function.__annotations__.items() if k != "kwargs"}
+            assert not [k for k, v in hints.items() if v is Any], function

@@ -1,0 +1,40 @@
+import ast
+from pathlib import Path
+
+import control_spatial as cs
+
+PACKAGE = Path(cs.__file__).parent
+LAYERS = [
+    ["_numerics", "_errors", "_limits"],
+    ["_types", "_arguments", "_drawing", "_storage", "_progress"],
+    ["_spaces"],
+    ["_systems"],
+    ["_windows"],
+    ["_realization"],
+    ["_parameterization"],
+    ["_design"],
+    ["_analysis"],
+    ["_plotting", "models"],
+    ["__init__"],
+]
+LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from ((node.level, node.module or alias.name, alias.name) for alias in node.names)
+
+
+def test_imports_point_down():
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        for dots, module, _ in imports(path):
+            if dots == len(parts):
+                assert LEVEL[module.split(".")[0]] <= LEVEL[parts[0]], (path, module)
+
+
+def test_nothing_private_is_imported_from_python_control():
+    for path in PACKAGE.rglob("*.py"):
+        assert "ct._" not in path.read_text(encoding="utf-8").replace("object._", "")
+        assert not [name for dots, module, name in imports(path) if module.startswith("control")]

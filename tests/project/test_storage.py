@@ -1,0 +1,81 @@
+"""Pickles must open in every later release. Never regenerate a stored file; add a new one."""
+
+import pickle
+from pathlib import Path
+
+import control as ct
+import networkx as nx
+import numpy as np
+import pytest
+from cases import platoon_design
+
+import control_spatial as cs
+
+STORED = sorted((Path(__file__).parents[1] / "stored").glob("*.pickle"))
+
+
+def specimens():
+    design = platoon_design(5, 1)
+    convoy = cs.models.finite_platoon([1, 2, 3], graph=nx.path_graph("abc"), name="convoy")
+    return {
+        "kernel": cs.deviation_from_average(5, [1, 2]),
+        "invariant": cs.models.platoon(dt=0.1),
+        "banded": cs.BandedTF({1: ct.tf(1, [1, 2])}, sites=3, inputs=list("abc")),
+        "network": convoy,
+        "design": design,
+        "network design": cs.localized_h2syn(convoy, np.eye(9, 6), np.eye(9, 3, -6), band=(1, 2)),
+        "sweep": cs.band_sweep(convoy, 1, 1, bands=[0, 1]),
+        "family": cs.explicit_parameterization(convoy, p=2),
+        "realization": cs.structured_realization(design, p=2).sample(0.1),
+        "from loops": cs.structured_realization(design.phi_x, design.phi_u),
+        "response": cs.spatial_response(design, [0, 1], impulse=2),
+        "check": cs.check_realization(design),
+        "poles": cs.spatial_poles(cs.models.diffusion(3)),
+        "error": cs.InfeasibleError("too narrow", [4]),
+    }
+
+
+def contents(items):
+    labels = items["banded"].input_labels, items["network"].nodes, items["realization"][1].dt
+    numbers = [
+        items["kernel"].toarray(5),
+        items["invariant"].symbol(2, 0),
+        items["banded"](1j),
+        items["network"].A,
+        items["design"].controller(1j),
+        items["network design"].site_costs,
+        [*items["sweep"].costs, items["sweep"].centralized],
+        items["family"].chi(1j),
+        items["realization"][1](1j),
+        items["from loops"].controller(1j),
+        items["response"].site(3).outputs,
+        items["check"].cost,
+        items["poles"].poles,
+        items["error"].sites,
+    ]
+    return labels, np.concatenate([np.ravel(np.asarray(item)) for item in numbers])
+
+
+@pytest.mark.parametrize("path", [None, *STORED], ids=lambda path: path.stem if path else "fresh")
+def test_pickles_open_whole(path):
+    data = path.read_bytes() if path else pickle.dumps(specimens())
+    assert STORED and b"control_spatial._" not in data
+    (labels, numbers), wanted = contents(pickle.loads(data)), contents(specimens())
+    assert labels == wanted[0]
+    np.testing.assert_allclose(numbers, wanted[1], atol=1e-9)
+
+
+def test_opening_solves_nothing(monkeypatch):
+    items = specimens()
+    data, wanted = pickle.dumps(items), contents(items)[1]
+    monkeypatch.setattr("control_spatial._windows.tasks.solve", None)
+    np.testing.assert_allclose(contents(pickle.loads(data))[1], wanted, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "name", ["kernel", "network", "design", "sweep", "family", "realization", "response"]
+)
+def test_a_newer_format_is_refused(name):
+    item = specimens()[name]
+    with pytest.raises(ValueError, match="newer release"):
+        item.__setstate__({**item.__getstate__(), "format": 3})
