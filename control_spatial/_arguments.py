@@ -7,8 +7,10 @@ import control as ct
 import numpy as np
 from scipy import sparse
 
+from ._numerics.companion import realize_column
+from ._numerics.reduction import evaluate, minimal, parallel
 from ._numerics.sparsity import Sparse
-from ._numerics.stacks import Array
+from ._numerics.stacks import Array, Matrices, largest
 from ._types import Timebase
 
 
@@ -150,14 +152,45 @@ def require_shape(
 def state_space(value: Any, name: str) -> ct.StateSpace:
     """Return an LTI system or a constant matrix as a state-space system with finite entries."""
     if isinstance(value, ct.TransferFunction):
-        for polynomial in (*value.num_array.flat, *value.den_array.flat):
-            real_array(polynomial, name)
-        pairs = zip(value.num_array.flat, value.den_array.flat, strict=True)
-        if any(len(num) > len(den) for num, den in pairs):
-            raise ValueError(f"{name} is not proper; give it at least as many poles as zeros")
-        value = ct.ss(value)
+        value = _converted(value, name)
     elif not isinstance(value, ct.StateSpace):
         value = ct.ss([], [], [], dense_matrix(value, name), dt=None)
     for matrix in (value.A, value.B, value.C, value.D):
         real_array(matrix, name)
     return value
+
+
+def full_realization(system: ct.TransferFunction, name: str) -> Matrices:
+    """Realize every pole. The entries of a column that share a denominator share its states."""
+    for polynomial in (*system.num_array.flat, *system.den_array.flat):
+        real_array(polynomial, name)
+    terms, (outputs, inputs) = [], system.num_array.shape
+    for column in range(inputs):
+        above, below = system.num_array[:, column], system.den_array[:, column]
+        if any(len(num) > len(den) for num, den in zip(above, below, strict=True)):
+            raise ValueError(f"{name} is not proper; give it at least as many poles as zeros")
+        for denominator in dict.fromkeys(map(tuple, below)):
+            rows = [row for row in range(outputs) if tuple(below[row]) == denominator]
+            A, B, C, D = realize_column(list(above[rows]), np.array(denominator), bool(system.dt))
+            into, out = np.eye(inputs)[[column]], np.eye(outputs)[:, rows]
+            terms.append(Matrices(A, B @ into, out @ C, out @ D @ into))
+    return parallel(terms)
+
+
+def _converted(system: ct.TransferFunction, name: str) -> ct.StateSpace:
+    """Return ``ct.ss(system)``, unless that dropped states which the response needs.
+
+    With Slycot it is a minimal realization under an absolute tolerance.
+    """
+    full, usual, origin = full_realization(system, name), ct.ss(system), float(bool(system.dt))
+    if usual.nstates == len(full.A):
+        return usual
+    speeds = np.abs(np.linalg.eigvals(full.A) - origin)
+    points = origin + np.append(speeds[speeds > 0], 1.0) * np.exp(1.3j)
+    wanted, found = evaluate(full, points), evaluate(Matrices(*ct.ssdata(usual)), points)
+    if (
+        np.abs(found - wanted) <= 1e-7 * np.abs(wanted) + 1e-14 * largest(wanted)[:, None, None]
+    ).all():
+        return usual
+    labels = {"inputs": system.input_labels, "outputs": system.output_labels}
+    return ct.ss(*minimal(full, bool(system.dt)), system.dt, remove_useless_states=False, **labels)

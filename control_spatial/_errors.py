@@ -1,8 +1,10 @@
-"""The two ways in which a well-formed design problem can have no answer."""
+"""The ways in which a well-formed design problem can have no answer, and warnings."""
 
+import inspect
+import os
+import warnings
 from collections.abc import Iterable
-
-__all__ = ["InfeasibleError", "NoOptimumError"]
+from pathlib import Path
 
 
 class InfeasibleError(ValueError):
@@ -51,3 +53,11 @@ class NoOptimumError(ValueError):
     def __init__(self, message: str, infimum: float = float("nan")) -> None:
         super().__init__(message)
         self.infimum = float(infimum)
+
+
+def warn(message: str) -> None:
+    """Warn from the line of the user's program that called into the package."""
+    frame, level, package = inspect.currentframe(), 1, str(Path(__file__).parent) + os.sep
+    while frame and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)

@@ -86,3 +86,12 @@ def random_network(rng, count, dt, directed=False, idle=0.25):
         rows, columns = np.flatnonzero(states == site), np.flatnonzero(inputs == site)
         B[rows[: len(columns)], columns] = 1
     return cs.NetworkSystem(A, B, state_sites=states, input_sites=inputs, graph=links, dt=dt)
+
+
+def stiff_grid(seed, buses=14):
+    """A meshed grid whose susceptances span four decades, some of them negative."""
+    rng = np.random.default_rng(seed)
+    ends = [(k, rng.integers(k)) for k in range(1, buses)] + [(0, buses - 1)]
+    sizes = 10 ** rng.uniform(1, 4.7, buses) * np.where(rng.random(buses) < 0.1, -0.01, 1)
+    inertias = rng.uniform(0.05, 0.5, buses) * (rng.random(buses) < 0.3)
+    return cs.models.swing(np.column_stack([ends, sizes]), inertias, 0.1)

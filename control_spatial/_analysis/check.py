@@ -6,17 +6,18 @@ import control as ct
 import numpy as np
 
 from .._numerics import sampling
-from .._numerics.lyapunov import solve_lyapunov
+from .._numerics.lyapunov import output_power
 from .._numerics.stacks import Array, transpose, unique_rows
 from .._realization.circuit import Circuit
-from .._realization.feedback import FeedbackLoop, close_loop
+from .._realization.feedback import FeedbackLoop, Measured, close_loop
 from .._realization.method import Deployment, Design
 from .._realization.realization import StructuredRealization
 from .._realization.realize import as_deployment
-from .._spaces.fourier import site_average, site_maximum
+from .._spaces.fourier import site_average
 from .._spaces.operators import block
+from .._spaces.search import site_maximum
 from .._spaces.space import OperatorLike
-from .._spaces.stability import growth, is_stable_operator
+from .._spaces.stability import growth_rates, is_stable_operator
 from .._windows.problem import Weights, read_weights
 
 
@@ -70,6 +71,7 @@ def check_realization(
     N: OperatorLike | None = None,
     *,
     B1: OperatorLike | None = None,
+    measure: Measured | None = None,
 ) -> RealizationCheck:
     """Close the subcontrollers around a plant, and report on the loop.
 
@@ -88,6 +90,10 @@ def check_realization(
         Weights on the model's states and inputs; by default those of the design.
     B1 : optional
         How the disturbance enters the states of `plant`; by default as in the design.
+    measure : {"states", "outputs"}, optional
+        What the subcontrollers read from `plant`. State feedback takes that for the model's x, in
+        the cost too. By default it reads the states if they are as many as the model's, and warns
+        if that ignores a C of the plant's own. Output feedback reads the outputs.
 
     Returns
     -------
@@ -104,7 +110,7 @@ def check_realization(
     messages: 2 per site
     """
     deployment = as_deployment(realization, "realization")
-    loop = close_loop(deployment, plant, B1)
+    loop = close_loop(deployment, plant, B1, measure)
     weights = _weights(deployment, Q, R, N)
     stable = _is_stable(loop)
     cost = None if weights is None else _cost(loop, weights) if stable else np.inf
@@ -127,7 +133,7 @@ def _is_stable(loop: FeedbackLoop) -> bool:
         return is_stable_operator(loop.A, loop.space, bool(loop.dt))
 
     def rates(F: Array, J: Array) -> Array:
-        return growth(sampling.period_map(F, J, loop.period), True)
+        return growth_rates(sampling.period_map(F, J, loop.period), True)
 
     return site_maximum(loop.space, [loop.A, loop.jump], rates, 0.0) < 0
 
@@ -135,12 +141,11 @@ def _is_stable(loop: FeedbackLoop) -> bool:
 def _cost(loop: FeedbackLoop, weights: Weights) -> float:
     def cost(A: Array, B: Array, C: Array, W: Array, J: Array | None = None) -> Array:
         if J is not None:
-            return sampling.mean_cost(A, J, B, transpose(C) @ W @ C, loop.period)
-        total, stable = solve_lyapunov(A, transpose(C) @ W @ C, bool(loop.dt))
-        return np.where(stable, (B * (total @ B)).sum(axis=(1, 2)), np.inf)
+            return sampling.mean_cost(A, J, B, transpose(C) @ W @ C, loop.period, B[..., :0])
+        return output_power(A, B, transpose(C) @ W @ C, bool(loop.dt))
 
     weight = Weights(*map(loop.carry, weights)).joined(loop.space)
-    operators = [loop.A, loop.entry @ loop.B1, block([[loop.Cx], [loop.Cu]]), weight]
+    operators = [loop.A, loop.noise(), block([[loop.Cx], [loop.Cu]]), weight]
     return site_average(loop.space, operators + [loop.jump] * (loop.jump is not None), cost)
 
 

@@ -1,21 +1,26 @@
 """Norms and stability, without the flat system."""
 
-import warnings
+from typing import cast
 
 import control as ct
 import numpy as np
 from scipy import sparse
 
+from .._arguments import full_realization
+from .._errors import warn
 from .._limits import require_dense
 from .._numerics import sparsity
-from .._numerics.norms import peak_gain, squared_h2
+from .._numerics.norms import squared_h2
+from .._numerics.peak import peak_gains
 from .._numerics.stacks import Array, Matrices, transpose
 from .._spaces.column import find_column
-from .._spaces.fourier import site_average, site_maximum
+from .._spaces.fourier import measure_at, site_average
 from .._spaces.lattice import Lattice
-from .._spaces.operators import Quadruple, is_zero
-from .._spaces.stability import is_stable_operator
+from .._spaces.operators import Quadruple, is_zero, peak
+from .._spaces.search import Search, site_maximum
+from .._spaces.stability import is_stable_operator, search_poles
 from .._systems.conversion import as_model
+from .._systems.model import Model
 
 
 def h2_per_site(sys: ct.LTI) -> float:
@@ -36,7 +41,7 @@ def h2_per_site(sys: ct.LTI) -> float:
     >>> round(cs.h2_per_site(averaging) ** 2, 9)
     0.5
     """
-    system = as_model(sys, "sys")
+    system = _read(sys)
     space, operators, discrete = system.space, system.wrapped, system.discrete
     if not discrete and not is_zero(operators.D):
         return _infinite("it has a direct term in continuous time")
@@ -44,6 +49,8 @@ def h2_per_site(sys: ct.LTI) -> float:
         total = _sparse_squared_h2(operators, discrete) / space.count
     elif not (operators.A.band or operators.B.band) and (column := find_column(operators, space)):
         total = squared_h2(Matrices(*(matrix[None] for matrix in column.system)), discrete)[0]
+    elif _shows_unstable_poles(system, _pole_search(system)):
+        total = np.inf
     else:
         total = site_average(space, operators, lambda *M: squared_h2(Matrices(*M), discrete))
     if total == np.inf:
@@ -67,13 +74,14 @@ def hinf_norm(sys: ct.LTI) -> float:
     >>> round(cs.hinf_norm(cs.SpatiallyInvariantSystem(-1, 1, cs.local_error(), 0)), 8)
     2.0
     """
-    system = as_model(sys, "sys")
+    system = _read(sys)
 
     def peaks(*stacks: Array) -> Array:
-        members = zip(*stacks, strict=True)
-        return np.array([peak_gain(Matrices(*member), system.discrete) for member in members])
+        return peak_gains(Matrices(*stacks), system.discrete)[0]
 
-    gain = site_maximum(system.space, system.wrapped, peaks)
+    poles = _pole_search(system)
+    unstable, hints = _shows_unstable_poles(system, poles), poles.peaks if poles else None
+    gain = np.inf if unstable else site_maximum(system.space, system.wrapped, peaks, hints=hints)
     if gain == np.inf:
         return _infinite("its output shows poles on or beyond the stability boundary")
     return gain
@@ -95,7 +103,7 @@ def is_stable(sys: ct.LTI) -> bool:
     >>> cs.is_stable(heat), cs.is_stable(heat.feedback(0.1))
     (False, True)
     """
-    system = as_model(sys, "sys")
+    system = _read(sys)
     return is_stable_operator(system.wrapped.A, system.space, system.discrete)
 
 
@@ -117,5 +125,34 @@ def _sparse_squared_h2(operators: Quadruple, discrete: bool) -> float:
 
 
 def _infinite(cause: str) -> float:
-    warnings.warn(f"the norm of sys is infinite: {cause}", UserWarning, stacklevel=3)
+    warn(f"the norm of sys is infinite: {cause}")
     return np.inf
+
+
+def _read(sys: ct.LTI) -> Model:
+    """Read a system. A transfer function keeps all its poles, as its states are not seen here."""
+    if isinstance(sys, ct.TransferFunction):
+        sys = ct.ss(*full_realization(sys, "sys"), sys.dt, remove_useless_states=False)
+    return as_model(sys, "sys")
+
+
+def _pole_search(system: Model) -> Search | None:
+    space, A = system.space, system.wrapped.A
+    endless = isinstance(space, Lattice) and not space.finite and A.band
+    return search_poles(A, cast(Lattice, space), system.discrete) if endless else None
+
+
+def _shows_unstable_poles(system: Model, found: Search | None) -> bool:
+    """Look on an infinite lattice for unstable wavenumbers, between which a quadrature may step."""
+    if found is None:
+        return False
+    beyond = found.points[found.values > 1e-13 * peak(system.wrapped.A)]
+    if len(beyond) == 0:
+        return False
+
+    def norms(A: Array, B: Array, C: Array, D: Array) -> Array:
+        return squared_h2(Matrices(A, B, C, 0 * D), system.discrete)
+
+    return bool(
+        np.isinf(measure_at(system.wrapped, norms, beyond[:: 1 + len(beyond) // 400])).any()
+    )

@@ -5,17 +5,19 @@ from collections.abc import Mapping
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from .._arguments import count, is_table, number, real_array, require_shape
 from .._limits import RESPONSE_SIZE
 from .._numerics.sparsity import Sparse
 from .._numerics.stacks import Array
 from .._numerics.stepping import stepper
-from .._realization.feedback import FeedbackLoop, close_loop, designed_loop
+from .._realization.feedback import FeedbackLoop, Measured, close_loop, designed_loop
 from .._realization.method import Design
 from .._realization.realization import StructuredRealization
 from .._realization.realize import as_deployment
-from .._spaces.operators import block
+from .._spaces.operators import block, peak
 from .._spaces.signals import Signals
 from .._spaces.space import OperatorLike
 from .._storage import record_of
@@ -35,6 +37,7 @@ def spatial_response(
     seed: int | np.random.Generator | None = None,
     plant: ct.LTI | None = None,
     B1: OperatorLike | None = None,
+    measure: Measured | None = None,
 ) -> SpatialResponse:
     """Simulate a closed loop without dense flat matrices. Causes given together add up.
 
@@ -55,11 +58,13 @@ def spatial_response(
         The flat w with a column for each time, or its rows for some sites. In continuous time
         it is interpolated linearly, as in `control.forced_response`.
     noise : float, optional
-        The intensity of white noise in w; 1 is what the cost assumes.
+        The intensity of white noise in w, and in the sensors under output feedback; 1 is what
+        the cost assumes. It has that power at any time step. In continuous time the response's
+        ``inputs`` hold its mean over the step that follows.
     seed : int or numpy.random.Generator, optional
         The seed of the noise.
-    plant, B1 : optional
-        A plant that differs from the model, and how w enters it, as for `check_realization`.
+    plant, B1, measure : optional
+        The loop, as for `check_realization`.
         A design on the infinite lattice needs a finite plant.
 
     Returns
@@ -74,10 +79,17 @@ def spatial_response(
     array([3, 4, 5])
     """
     method = record_of(design) if isinstance(design, Design) else None
-    if method and plant is None and B1 is None and (promised := method.closed_loops()):
+    if (
+        method
+        and plant is None
+        and B1 is None
+        and measure is None
+        and not method.problem.physical
+        and (promised := method.closed_loops())
+    ):
         loop = designed_loop(method.problem, promised[0])
     else:
-        loop = close_loop(as_deployment(design, "design"), plant, B1)
+        loop = close_loop(as_deployment(design, "design"), plant, B1, measure)
     loop.space.require_finite("a simulation, whose plant= may be a finite copy of the model,")
     times, step = _read_times(timepts, loop)
     signals = {"x": loop.states, "u": loop.inputs, "w": loop.disturbances}
@@ -93,36 +105,59 @@ def spatial_response(
             "nothing excites the loop; pass impulse, initial_state, disturbance or noise"
         )
 
-    w = _noise(noise, seed, (len(times), loop.disturbances.count), 1.0 if loop.dt else step)
+    level, generator = _read_noise(noise, seed)
+    w = np.zeros((len(times), loop.disturbances.count))
     if disturbance is not None:
-        w += _read_flat(disturbance, "disturbance", loop.disturbances, len(times)).T
-    entry, B, Cx, Cu = (
-        loop.space.flatten(item) for item in (loop.entry, loop.B1, loop.Cx, loop.Cu)
-    )
-    start = _read_start(initial_state, loop, entry, Cx)
+        w = _read_flat(disturbance, "disturbance", loop.disturbances, len(times)).T
+    entry, B, Cx = (loop.space.flatten(item) for item in (loop.entry, loop.B, loop.Cx))
+    start = entry @ _read_start(initial_state, loop, Cx @ entry)
     if impulse is not None:
         place = _channel(loop, impulse, channel)
         if loop.dt:
             w[0, place] += 1 / float(loop.dt)
         else:
             start = start + B[:, [place]].toarray()[:, 0]
-    outputs = _run(loop, entry @ start, entry @ B, block([[Cx], [Cu]]), w, step)
+    outputs = _run(loop, start, w, step, level, generator)
     return SpatialResponse(times, outputs.T, w.T, signals)
 
 
-def _run(loop: FeedbackLoop, z: Array, B: Sparse, C: Sparse, w: Array, step: float) -> Array:
-    A, outputs = loop.space.flatten(loop.A), np.empty((len(w), C.shape[0]))
-    advance = None if loop.dt else stepper(A, step)
-    jump = None if loop.jump is None else loop.space.flatten(loop.jump)
-    forced, following = w.any(), B @ w[0]
+def _run(
+    loop: FeedbackLoop,
+    z: Array,
+    w: Array,
+    step: float,
+    level: float,
+    generator: np.random.Generator,
+) -> Array:
+    """Return (x, u) at each time, and add the noise to `w`."""
+    flat, size = loop.space.flatten, np.sqrt(level)
+    A, B, C = flat(loop.A), flat(loop.B), block([[flat(loop.Cx)], [flat(loop.Cu)]])
+    shaping = size * (
+        sparse.eye_array(w.shape[1], format="csr") if loop.process is None else flat(loop.process)
+    )
+    sensor = (
+        sparse.csr_array((len(z), 0))
+        if loop.sensor is None or not level
+        else size * flat(loop.sensor)
+    )
+    jump = None if loop.jump is None else flat(loop.jump)
+    N = sparse.csr_array((len(z), 0))
+    if level:
+        N = block([[B @ shaping, sensor]]) if jump is None else B @ shaping
+    advance = None if loop.dt else stepper(A, step, N, generator, loop.action)
+    outputs, forced, following = np.empty((len(w), C.shape[0])), w.any(), B @ w[0]
     for k in range(len(w)):
         if jump is not None and k % round(loop.period / step) == 0:
-            z = jump @ z
-        outputs[k] = C @ z
-        present = following
-        if k + 1 < len(w):
-            following = B @ w[k + 1] if forced else present
-            z = advance(z, (present, following) if forced else None) if advance else A @ z + present
+            z = jump @ z + sensor @ generator.standard_normal(sensor.shape[1])
+        outputs[k], present = C @ z, following
+        following = B @ w[min(k + 1, len(w) - 1)] if forced else present
+        if advance:
+            z, draws = advance(z, (present, following) if forced else None)
+        else:
+            draws = generator.standard_normal(N.shape[1])
+            z = A @ z + present + N @ draws
+        if level:
+            w[k] += shaping @ draws[: shaping.shape[1]]
     return outputs
 
 
@@ -144,23 +179,6 @@ def _read_times(timepts: ArrayLike, loop: FeedbackLoop) -> tuple[Array, float]:
     return times, step
 
 
-def _noise(
-    intensity: float, seed: int | np.random.Generator | None, shape: tuple[int, int], step: float
-) -> Array:
-    level = number(intensity, "noise")
-    if level < 0:
-        raise ValueError("noise is negative; pass an intensity of zero or more")
-    if level == 0:
-        return np.zeros(shape)
-    try:
-        generator = np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise ValueError(f"seed is {seed!r}; pass a nonnegative integer or a Generator") from None
-    samples = generator.standard_normal(shape)
-    samples *= np.sqrt(level / step)
-    return samples
-
-
 def _read_flat(value: object, name: str, signals: Signals, columns: int) -> Array:
     """Read a site-major array, or a dict with the rows of some sites."""
     parts = value.items() if is_table(value) else [(None, value)]
@@ -180,16 +198,29 @@ def _read_flat(value: object, name: str, signals: Signals, columns: int) -> Arra
     return table
 
 
-def _read_start(value: object, loop: FeedbackLoop, entry: Sparse, Cx: Sparse) -> Array:
-    size, measured = entry.shape[1], loop.states.count
+def _read_start(value: object, loop: FeedbackLoop, shown: Sparse) -> Array:
+    """Return the plant's state. `shown` maps it to the model's states and integrals."""
+    size = shown.shape[1]
     if value is None:
         return np.zeros(size)
-    if size == measured or is_table(value):
-        start = _read_flat(value, "initial_state", loop.states, 1)[:, 0]
-        return start if size == measured else (Cx @ entry).T @ start
-    start = real_array(value, "initial_state").ravel()
-    require_shape((len(start), 1), (size, 1), "initial_state", "an entry for each state of plant")
-    return start
+    if not is_table(value):
+        start = real_array(value, "initial_state").ravel()
+        require_shape(
+            (len(start), 1), (size, 1), "initial_state", "an entry for each state of plant"
+        )
+        return start
+    wanted = _read_flat(value, "initial_state", loop.physical, 1)[:, 0]
+    shown = shown[np.resize(np.arange(loop.states.size) < loop.physical.size, loop.states.count)]
+    if shown.shape[0] == size and peak(shown - sparse.eye_array(size)) < 1e-9:
+        return wanted
+    try:
+        # The smallest state of the plant that shows as the given one.
+        return shown.T @ splu(sparse.csc_array(shown @ shown.T)).solve(wanted)
+    except RuntimeError:
+        raise ValueError(
+            "initial_state cannot be set by site, as plant's outputs depend on each other; pass "
+            "the flat state of plant"
+        ) from None
 
 
 def _channel(loop: FeedbackLoop, impulse: SiteLike, channel: int) -> int:
@@ -200,3 +231,15 @@ def _channel(loop: FeedbackLoop, impulse: SiteLike, channel: int) -> int:
             "count them from 0, by the columns of B1"
         )
     return int(own[int(channel)])
+
+
+def _read_noise(
+    intensity: float, seed: int | np.random.Generator | None
+) -> tuple[float, np.random.Generator]:
+    level = number(intensity, "noise")
+    if level < 0:
+        raise ValueError("noise is negative; pass an intensity of zero or more")
+    try:
+        return level, np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(f"seed is {seed!r}; pass a nonnegative integer or a Generator") from None

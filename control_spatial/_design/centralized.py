@@ -3,7 +3,8 @@
 import numpy as np
 
 from .._errors import InfeasibleError
-from .._numerics.confined import LQStack, solve
+from .._numerics.confined import solve
+from .._numerics.lq import LQStack
 from .._numerics.stacks import Array, transpose
 from .._spaces.fourier import site_average
 from .._spaces.space import OperatorLike

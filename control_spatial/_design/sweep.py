@@ -10,14 +10,14 @@ from matplotlib.axes import Axes
 
 from .. import _drawing
 from .._arguments import band_pair, count, is_scalar
-from .._errors import InfeasibleError
+from .._errors import InfeasibleError, warn
 from .._numerics.stacks import Array
 from .._spaces.space import OperatorLike
 from .._storage import Result, State, stored
 from .._systems.conversion import System
 from .._types import BandLike
 from .._windows.locality import Locality
-from .._windows.optimum import explain, is_infeasible, require_accurate
+from .._windows.optimum import Optimum, explain, is_infeasible
 from .._windows.problem import Problem, lqr_problem
 from .._windows.tasks import Runner, Submitter
 from .._windows.windows import optima, windows_of
@@ -52,7 +52,10 @@ class BandSweep(Result[Sweep]):
 
     @property
     def costs(self) -> Array:
-        """The infimum at each band, attained or not; ``inf`` where the band is infeasible."""
+        """The infimum at each band, attained or not; ``inf`` where the band is infeasible.
+
+        It is NaN, with a warning, where the band is feasible but no cost passed its check.
+        """
         return self._record.costs
 
     @cached_property
@@ -79,10 +82,25 @@ class BandSweep(Result[Sweep]):
         quick = plant.space.invariant or plant.states.size <= _QUICK_STATES
         if (quick or "centralized" in vars(self)) and self.centralized < np.inf:
             lines.append(ax.axhline(self.centralized, color="C3", ls="--", label="centralized"))
-        if not feasible.all():
-            marks = places[~feasible], np.full((~feasible).sum(), 0.96)
-            top: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "label": "infeasible"}
-            lines += ax.plot(*marks, "x", color="0.3", **top)
+        # The marks sit above the axes, where no cost can be read off.
+        top: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        for missing, marker, label in (
+            (np.isinf, "x", "infeasible"),
+            (np.isnan, "$?$", "not solved"),
+        ):
+            if len(at := places[missing(self.costs)]):
+                colour = lines[0].get_color()
+                lines += ax.plot(
+                    at,
+                    np.full(len(at), 1.03),
+                    ls="",
+                    marker=marker,
+                    color=colour,
+                    label=label,
+                    **top,
+                )
+        ax.update_datalim(np.column_stack([places, places]), updatey=False)
+        ax.autoscale_view()
         if paired:
             ax.set_xticks(places, [f"({x}, {u})" for x, u in self.bands])
         else:
@@ -140,7 +158,13 @@ def band_sweep(
     pairs = [band_pair(band, "each of bands") for band in given]
     shown = np.array(pairs)[:, 0] if all(map(is_scalar, given)) else np.array(pairs)
     found = optima(problem, [Locality(*pair) for pair in pairs], runner)
-    return BandSweep(Sweep(problem, shown, np.array([optimum.infimum() for optimum in found])))
+    return BandSweep(
+        Sweep(
+            problem,
+            shown,
+            np.array([_cost(*pair) for pair in zip(found, shown.tolist(), strict=True)]),
+        )
+    )
 
 
 def smallest_band(
@@ -177,10 +201,17 @@ def smallest_band(
         verdicts = windows.verdicts(sites, runner)
         failed = np.flatnonzero(is_infeasible(verdicts))
         if len(failed) == 0:
-            require_accurate(verdicts)
             return hops
         if not windows.can_grow(failed):
             raise InfeasibleError(f"no band is feasible: {explain(verdicts, 'add')}", failed)
         sites = np.flatnonzero(verdicts)
     cause = explain(verdicts, "raise max_band, or add")
     raise InfeasibleError(f"no band up to max_band={max_band} is feasible: {cause}", failed)
+
+
+def _cost(optimum: Optimum, band: object) -> float:
+    try:
+        return optimum.infimum()
+    except ValueError as error:
+        warn(f"the cost at band {band} is marked NaN, as {error}")
+        return np.nan

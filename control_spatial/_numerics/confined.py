@@ -1,146 +1,31 @@
-"""Stacks of linear-quadratic problems in which some outputs must stay at zero.
+"""Solve stacks of confined problems.
 
-The whole stack first takes a fast route. What fails its check is solved again, one by one.
+The whole stack first takes a fast route. What fails its check is solved again, one by one, and then
+in other coordinates. Natural units decide the ranks, and the cost's units judge the result.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from enum import IntEnum
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from .factors import root_rows
-from .lyapunov import mean_modulus
+from .echelon import echelon
+from .factors import diagonal_scale, root_rows
+from .lq import Goal, LQSolutions, LQStack, Response, Verdict
 from .regulator import Inaccurate, SingularCost, regulate
 from .riccati import solve_stack
-from .stacks import Array, diagonal, groups, largest, snap, transpose
-from .subspaces import confine, restrict, stabilizable
-from .units import Scaled, natural_units, restore_plant, unit_rows
+from .squaring import mean_modulus
+from .stacks import Array, diagonal, largest, snap, transpose
+from .staged import solve_first_steps
+from .subspaces import NOISE, confine, restrict, stabilizable
+from .units import Scaled, in_units, natural_units, restore_plant, unit_rows
 
 # How far a start may lie from a subspace, relative to its length in natural units.
 _CONTAINMENT = 1e-8
-
-
-class Verdict(IntEnum):
-    SOLVED = 0
-    LEAKS = 1
-    UNSTABILIZABLE = 2
-    SINGULAR = 3
-    INACCURATE = 4
-
-
-class Goal(IntEnum):
-    OPTIMUM = 0
-    # Feasibility alone, which needs no Riccati equation to be accurate.
-    VERDICT = 1
-    # The optimum, and the inputs that are left free.
-    FAMILY = 2
-
-
-@dataclass(frozen=True)
-class LQStack:
-    """Minimize the sum of ``(x, u)' weight (x, u)`` subject to ``leak @ (x, u) = 0``.
-
-    `plant` is ``[A B]``, the state must come to rest, and each column of `start` is an initial
-    state. The first axis of each array runs over the problems.
-    """
-
-    plant: Array
-    leak: Array
-    weight: Array
-    start: Array
-    discrete: bool
-    goal: Goal = Goal.OPTIMUM
-
-    @classmethod
-    def unconfined(cls, plant: Array, weight: Array, discrete: bool) -> "LQStack":
-        """Pose ordinary LQR problems, started from every state."""
-        count, n, width = plant.shape
-        start = np.broadcast_to(np.eye(n), (count, n, n))
-        return cls(plant, np.zeros((count, 0, width)), weight, start, discrete)
-
-    @property
-    def arrays(self) -> tuple[Array, Array, Array, Array]:
-        return self.plant, self.leak, self.weight, self.start
-
-    def take(self, members: Array) -> "LQStack":
-        plant, leak, weight, start = (array[members] for array in self.arrays)
-        return replace(self, plant=plant, leak=leak, weight=weight, start=start)
-
-
-class Response(NamedTuple):
-    """Optimal motions: z obeys `dynamics` from `entry`; ``x = states @ z``, ``u = inputs @ z``.
-
-    In a stack, `states` is None where z is x itself.
-    """
-
-    dynamics: Array
-    entry: Array
-    states: Array | None
-    inputs: Array
-
-
-@dataclass
-class LQSolutions:
-    """The outcome of `LQStack`.
-
-    The infimum from ``start @ c`` is ``c' value c``. It is attained if ``c' excess c`` is zero.
-    """
-
-    verdict: Array
-    value: Array
-    excess: Array
-    _part: Array
-    _position: Array
-    _responses: list[Response] = field(default_factory=list)
-
-    @classmethod
-    def blank(cls, count: int, starts: int) -> "LQSolutions":
-        value, excess = np.zeros((2, count, starts, starts))
-        part, position = np.zeros((2, count), dtype=int)
-        return cls(np.full(count, Verdict.INACCURATE), value, excess, part, position)
-
-    def record(self, members: Array, value: Array, response: Response) -> None:
-        finite = np.isfinite(value).all(axis=(-2, -1))
-        self.verdict[members] = np.where(finite, Verdict.SOLVED, Verdict.INACCURATE)
-        self.value[members] = np.nan_to_num(value, posinf=0, neginf=0)
-        self._part[members] = len(self._responses)
-        self._position[members] = np.arange(len(members))
-        self._responses.append(response)
-
-    def take(self, members: Array) -> "LQSolutions":
-        names = ("verdict", "value", "excess", "_part", "_position")
-        return replace(self, **{name: getattr(self, name)[members] for name in names})
-
-    def split(self, count: int) -> "LQSolutions":
-        """Turn one solved problem into `count`, each with an equal run of its starts."""
-        dynamics, entry, states, inputs = self.response(0)
-        everyone, starts = np.arange(count), entry.shape[1] // count
-        value, excess = (
-            table.reshape(count, starts, count, starts)[everyone, :, everyone]
-            for table in (self.value, self.excess)
-        )
-        shared = [np.broadcast_to(M, (count, *M.shape)) for M in (dynamics, states, inputs)]
-        entries = entry.reshape(len(entry), count, starts).swapaxes(0, 1)
-        parts = LQSolutions.blank(count, starts)
-        parts.record(everyone, value, Response(shared[0], entries, shared[1], shared[2]))
-        return replace(parts, excess=excess)
-
-    def response(self, member: int) -> tuple[Array, Array, Array, Array]:
-        """Return the four matrices of one solved problem's `Response`."""
-        dynamics, entry, states, inputs = self._responses[self._part[member]]
-        at = self._position[member]
-        basis = np.eye(dynamics.shape[-1]) if states is None else states[at]
-        return dynamics[at], entry[at], basis, inputs[at]
-
-    def parts(self) -> Iterator[tuple[Array, Array, Response]]:
-        """Yield solved problems that share a stack of responses, and their places in it."""
-        solved = np.flatnonzero(self.verdict == Verdict.SOLVED)
-        for same in groups(self._part[solved]):
-            members = solved[same]
-            yield members, self._position[members], self._responses[self._part[members[0]]]
+# How far a motion may miss a row of the user's equations, relative to it, in the cost's units.
+_DEFECT = 1e-9
+# A larger gain, or a slower loop, in natural units may be steering a mode through round-off alone.
+_LARGEST_GAIN, _SLOWEST_LOOP = 1e6, 1e-5
 
 
 def solve(problems: LQStack, *, fast: bool = True) -> LQSolutions:
@@ -148,12 +33,13 @@ def solve(problems: LQStack, *, fast: bool = True) -> LQSolutions:
     distinct, original = _distinct(problems)
     if len(distinct) < len(original):
         problems = problems.take(distinct)
-    solutions = LQSolutions.blank(len(distinct), problems.start.shape[2])
-    if fast:
-        (_solve_confined if problems.leak.any() else _solve_unconfined)(problems, solutions)
-    for member in np.flatnonzero(solutions.verdict == Verdict.INACCURATE):
-        with np.errstate(over="ignore"):
-            _solve_carefully(problems, np.array([member]), solutions)
+    if problems.release is not None and problems.release.any():
+        count, n, _ = problems.plant.shape
+        every = np.broadcast_to(np.eye(n), (count, n, n))
+        settled = replace(problems, start=every, goal=Goal.PROJECTION, release=None)
+        solutions = solve_first_steps(problems, _solve_distinct(settled, fast))
+    else:
+        solutions = _solve_distinct(problems, fast)
     return solutions.take(original) if len(distinct) < len(original) else solutions
 
 
@@ -163,7 +49,11 @@ def _distinct(problems: LQStack) -> tuple[Array, Array]:
     everyone = np.arange(count)
     if count == 1:
         return everyone, everyone
-    flat = [array.reshape(count, -1) for array in problems.arrays]
+    flat = [
+        array.reshape(count, -1)
+        for array in (*problems.arrays, problems.release)
+        if array is not None
+    ]
     prints = sum(np.einsum("ij,j->i", rows, np.sin(np.arange(rows.shape[1]) + 1)) for rows in flat)
     _, first, kind = np.unique(prints, return_index=True, return_inverse=True)
     if len(first) == count:
@@ -179,81 +69,163 @@ def _solve_unconfined(problems: LQStack, solutions: LQSolutions) -> None:
     if not passed.all():
         plant, start, P, K = plant[passed], start[passed], P[passed], K[passed]
     response = Response(plant[..., :n] + plant[..., n:] @ K, start, None, K)
+    if problems.goal == Goal.FAMILY:
+        every = np.tile(np.eye(K.shape[1]), (len(K), 1, 1))
+        response = response._replace(freedom=every, drive=plant[..., n:])
     solutions.record(np.flatnonzero(passed), transpose(start) @ P @ start, response)
+
+
+def _solve_distinct(problems: LQStack, fast: bool) -> LQSolutions:
+    solutions = LQSolutions.blank(len(problems.plant), problems.start.shape[2])
+    if fast:
+        (_solve_confined if problems.leak.any() else _solve_unconfined)(problems, solutions)
+    for member in np.flatnonzero(solutions.verdict == Verdict.INACCURATE):
+        with np.errstate(over="ignore", invalid="ignore"):
+            _solve_carefully(problems.take(np.array([member])), np.array([member]), solutions)
+    return solutions
+
+
+class _Restricted(NamedTuple):
+    """Problems on a subspace, where ``(x, u) = unit * (lift @ (z, v))`` and z is the states `kept`.
+
+    `sound` says where those motions obey the equations as the user posed them.
+    """
+
+    drift: Array
+    lift: Array
+    kept: Array
+    unit: Array
+    rate: Array
+    sound: Array
+
+    @classmethod
+    def of(cls, scaled: Scaled, weight: Array, lift: Array, order: int) -> "_Restricted":
+        drift, rows, unit, rate = scaled
+        n, worth = drift.shape[1], unit * np.sqrt(np.abs(diagonal(weight)))
+        least = np.where(worth > 0, worth, np.inf).min(axis=1, keepdims=True)
+        worth = np.where(worth > 0, worth, np.where(least < np.inf, least, 1.0))
+        lift, kept = echelon(lift, n, order, worth)
+        own = np.take_along_axis(drift, kept[..., None], axis=1)
+        inner = snap(own @ lift, NOISE * np.abs(own) @ np.abs(lift))
+        lengths = np.abs(lift * worth[..., None]).max(axis=1, keepdims=True, initial=0.0)
+        sizes = np.abs(np.concatenate([drift, rows], axis=1) / worth[:, None]).max(
+            axis=2, keepdims=True
+        )
+        sizes[:, :n] += np.abs(lift[:, :n, :order]) @ np.take_along_axis(
+            sizes, kept[..., None], axis=1
+        )
+        defect = np.concatenate([drift @ lift - lift[:, :n, :order] @ inner, rows @ lift], axis=1)
+        sound = (np.abs(defect) <= _DEFECT * sizes * lengths).all(axis=(1, 2))
+        return cls(inner, lift, kept, unit, rate, sound)
+
+    def entry(self, start: Array) -> Array:
+        return np.take_along_axis(
+            start / self.unit[:, : start.shape[1], None], self.kept[..., None], axis=1
+        )
+
+    def response(self, problems: LQStack, K: Array) -> Response:
+        """Return the motions under the gain K, with z in the user's units."""
+        n, order = problems.plant.shape[1], self.kept.shape[1]
+        own = np.take_along_axis(self.unit, self.kept, axis=1)[..., None]
+        plant = own * restore_plant(self.drift, self.rate, problems.discrete)
+        lift = self.unit[..., None] * self.lift
+        dynamics, outputs = (
+            (M[..., :order] + M[..., order:] @ K) / transpose(own) for M in (plant, lift)
+        )
+        response = Response(
+            dynamics, own * self.entry(problems.start), outputs[:, :n], outputs[:, n:]
+        )
+        if problems.goal == Goal.FAMILY:
+            return response._replace(freedom=lift[:, n:, order:], drive=plant[..., order:])
+        return response
 
 
 def _solve_confined(problems: LQStack, solutions: LQSolutions) -> None:
     discrete, n = problems.discrete, problems.plant.shape[1]
-    scaled, start = _in_natural_units(problems)
+    scaled = natural_units(problems.plant, problems.leak, discrete, diagonal(problems.weight))
     for members, lift, order in confine(scaled.drift, scaled.rows):
-        inside = _contains(lift[:, :n, :order], start[members])
+        inside = _starts_inside(problems.take(members), scaled.unit[members], lift[:, :n, :order])
         solutions.verdict[members[~inside]] = Verdict.LEAKS
         members, lift = members[inside], lift[inside]
         if len(members) == 0:
             continue
-        drift = restrict(scaled.drift[members], lift, order)
-        plant = restore_plant(drift, scaled.rate[members], discrete)
-        entry = transpose(lift[:, :n, :order]) @ start[members]
-        lift = scaled.unit[members, :, None] * lift
-        P, K, passed = solve_stack(
-            plant, transpose(lift) @ problems.weight[members] @ lift, discrete
+        own = problems.take(members)
+        part = _Restricted.of(
+            Scaled(*(array[members] for array in scaled)), own.weight, lift, order
         )
-        # A huge gain or a crawling loop may be steering a mode through round-off alone.
+        lift = part.unit[..., None] * part.lift
+        plant = restore_plant(part.drift, part.rate, discrete)
+        P, K, passed = solve_stack(plant, transpose(lift) @ own.weight @ lift, discrete)
         with np.errstate(all="ignore"):
-            closed = drift[..., :order] + drift[..., order:] @ K
-            passed &= (largest(K) < 1e6) & (mean_modulus(closed) > 1e-5)
-        plant, lift, entry, P, K = (array[passed] for array in (plant, lift, entry, P, K))
-        response = _response(plant, lift, entry, K, n)
-        solutions.record(members[passed], transpose(entry) @ P @ entry, response)
+            closed = part.drift[..., :order] + part.drift[..., order:] @ K
+            passed &= (
+                part.sound & (largest(K) < _LARGEST_GAIN) & (mean_modulus(closed) > _SLOWEST_LOOP)
+            )
+        part, own = _Restricted(*(array[passed] for array in part)), own.take(passed)
+        entry = part.entry(own.start)
+        solutions.record(
+            members[passed], transpose(entry) @ P[passed] @ entry, part.response(own, K[passed])
+        )
 
 
-def _solve_carefully(problems: LQStack, member: Array, solutions: LQSolutions) -> None:
-    problem = problems.take(member)
-    discrete, n = problem.discrete, problem.plant.shape[1]
-    scaled, (start,) = _in_natural_units(problem)
-    rate = float(scaled.rate[0])
-    step = rate if discrete else 0.0
+def _solve_carefully(problem: LQStack, member: Array, solutions: LQSolutions) -> None:
+    plant, leak, weight, _ = problem.arrays
+    natural = natural_units(plant, leak, problem.discrete, diagonal(weight))
+    verdict, subspace = _feasible_subspace(problem, natural)
+    if verdict != Verdict.SOLVED or problem.goal == Goal.VERDICT:
+        solutions.verdict[member] = verdict
+        return
+    for unit in (natural.unit, 1 / diagonal_scale(diagonal(weight)), np.ones_like(natural.unit)):
+        scaled = in_units(plant, leak, problem.discrete, unit)
+        verdict, (lift, order) = (
+            (verdict, subspace) if unit is natural.unit else _feasible_subspace(problem, scaled)
+        )
+        if verdict != Verdict.SOLVED or (lift.shape, order) != (subspace[0].shape, subspace[1]):
+            continue
+        part = _Restricted.of(scaled, weight, lift[None], order)
+        if not part.sound[0]:
+            continue
+        root, rate = root_rows(weight[0]) * part.unit[0], float(part.rate[0])
+        try:
+            P, K, unseen = regulate(
+                part.drift[0],
+                root @ part.lift[0],
+                unit_rows(root) @ part.lift[0],
+                rate * problem.discrete,
+            )
+        except SingularCost:
+            solutions.verdict[member] = Verdict.SINGULAR
+            continue
+        except Inaccurate:
+            continue
+        (entry,) = part.entry(problem.start)
+        solutions.record(
+            member,
+            entry.T @ P @ entry / (1.0 if problem.discrete else rate),
+            part.response(problem, K[None]),
+        )
+        stirred = snap(unseen @ entry, _CONTAINMENT * np.linalg.norm(entry, axis=0))
+        solutions.excess[member] = stirred.T @ stirred
+        return
+
+
+def _feasible_subspace(problem: LQStack, scaled: Scaled) -> tuple[Verdict, tuple[Array, int]]:
+    """Return the verdict on one problem, and the lift and order of its stabilizable motions."""
+    n = problem.plant.shape[1]
     _, (lift,), order = next(confine(scaled.drift, scaled.rows))
-    if not _contains(lift[:n, :order], start):
-        solutions.verdict[member] = Verdict.LEAKS
-        return
+    if not _starts_inside(problem, scaled.unit, lift[None, :n, :order]).all():
+        return Verdict.LEAKS, (lift, order)
     drift = restrict(scaled.drift[0], lift, order)
-    part = stabilizable(drift[:, :order], drift[:, order:], step)
-    lift = np.hstack([lift[:, :order] @ part, lift[:, order:]])
-    order = part.shape[1]
-    if not _contains(lift[:n, :order], start):
-        solutions.verdict[member] = Verdict.UNSTABILIZABLE
-        return
-    drift = restrict(scaled.drift[0], lift, order)
-    root = root_rows(problem.weight[0]) * scaled.unit[0]
-    try:
-        P, K, unseen = regulate(drift, root @ lift, unit_rows(root) @ lift, step)
-    except SingularCost:
-        solutions.verdict[member] = Verdict.SINGULAR
-        return
-    except Inaccurate:
-        return
-    entry = lift[:n, :order].T @ start
-    plant, lift = restore_plant(drift, rate, discrete), scaled.unit[0, :, None] * lift
-    response = _response(plant[None], lift[None], entry[None], K[None], n)
-    solutions.record(member, entry.T @ P @ entry / (1.0 if discrete else rate), response)
-    stirred = snap(unseen @ entry, _CONTAINMENT * scipy.linalg.norm(entry, axis=0))
-    solutions.excess[member] = stirred.T @ stirred
+    part = stabilizable(
+        drift[:, :order], drift[:, order:], float(scaled.rate[0]) * problem.discrete
+    )
+    lift, order = np.hstack([lift[:, :order] @ part, lift[:, order:]]), part.shape[1]
+    inside = _starts_inside(problem, scaled.unit, lift[None, :n, :order]).all()
+    return Verdict.SOLVED if inside else Verdict.UNSTABILIZABLE, (lift, order)
 
 
-def _in_natural_units(problems: LQStack) -> tuple[Scaled, Array]:
-    plant, leak, weight, start = problems.arrays
-    scaled = natural_units(plant, leak, problems.discrete, diagonal(weight))
-    return scaled, start / scaled.unit[:, : plant.shape[1], None]
-
-
-def _contains(basis: Array, start: Array) -> Array:
+def _starts_inside(problems: LQStack, unit: Array, basis: Array) -> Array:
+    start = problems.start / unit[:, : basis.shape[1], None]
     outside = np.linalg.norm(start - basis @ (transpose(basis) @ start), axis=-2)
-    return (outside <= _CONTAINMENT * np.linalg.norm(start, axis=-2)).all(axis=-1)
-
-
-def _response(plant: Array, lift: Array, entry: Array, K: Array, n: int) -> Response:
-    order = plant.shape[1]
-    inputs = lift[:, n:, :order] + lift[:, n:, order:] @ K
-    dynamics = plant[..., :order] + plant[..., order:] @ K
-    return Response(dynamics, entry, lift[:, :n, :order].copy(), inputs)
+    inside = (outside <= _CONTAINMENT * np.linalg.norm(start, axis=-2)).all(axis=-1)
+    return inside | (problems.goal == Goal.PROJECTION)

@@ -39,3 +39,9 @@ def hermitian_root(stack: Array) -> Array:
     floor = 8 * stack.shape[-1] * EPS * values.max(axis=-1, keepdims=True, initial=0.0)
     roots = np.sqrt(np.where(values > floor, values, 0.0))
     return (vectors * roots[..., None, :]) @ transpose(vectors).conj()
+
+
+def scaled_root(stack: Array) -> Array:
+    """Return Z with ``Z Z' = stack``, whose accuracy does not depend on the units."""
+    scale = diagonal_scale(diagonal(stack))[..., None, :]
+    return transpose(hermitian_root(stack / (scale * transpose(scale))) * scale)

@@ -2,15 +2,19 @@
 
 import numpy as np
 
-from .stacks import Array, Matrices, largest, snap
+from .stacks import EPS, Array, Matrices, largest, snap
 
 _NOISE = 1e-13
 _NEGLIGIBLE = 1e-10
 
 
-def fraction(system: Matrices) -> tuple[Array, Array]:
-    """Return both polynomials, with exact zeros for coefficients that are only round-off."""
+def fraction(system: Matrices, scale: float) -> tuple[Array, Array]:
+    """Return both polynomials, with exact zeros for coefficients that are only round-off.
+
+    `scale` is the size of the A that this system was reduced from.
+    """
     A, B, C, D = system
+    A = snap(A, 8 * EPS * scale)
     direct = float(D[0, 0])
     if len(A) == 0:
         return np.array([direct]), np.ones(1)
@@ -21,6 +25,7 @@ def fraction(system: Matrices) -> tuple[Array, Array]:
     shifted, shifted_noise = _characteristic(A - gain * B @ C, size)
     numerator = (shifted - denominator) / gain + direct * denominator
     numerator = snap(numerator, (noise + shifted_noise) / gain + abs(direct) * noise)
+    numerator[0] = direct
     # A leading term that is negligible even at the fastest pole would be a spurious zero.
     fastest = np.abs(np.linalg.eigvals(A)).max()
     terms = np.abs(numerator) * fastest ** np.arange(len(A), -1.0, -1)
@@ -35,5 +40,5 @@ def _characteristic(A: Array, size: float) -> tuple[Array, Array]:
     noise = _NOISE * size * np.append(0.0, np.abs(coefficients[:-1]))
     nilpotent = (np.abs(coefficients[1:]) <= _NOISE * size ** np.arange(1.0, len(A) + 1)).all()
     if nilpotent:
-        return np.eye(1, len(A) + 1)[0], _NOISE * size ** np.arange(len(A) + 1.0)
+        return np.eye(1, len(A) + 1)[0], _NOISE * np.append(0.0, size ** np.arange(1.0, len(A) + 1))
     return snap(coefficients, noise / 100), noise

@@ -8,8 +8,8 @@ import scipy.linalg
 import slycot
 from scipy import sparse
 
-from .norms import clearly_stable
 from .sparsity import active_states
+from .stability import clearly_stable
 from .stacks import Array, Matrices, largest, occupied
 
 # Hankel singular values below this share of the system's size are round-off.

@@ -9,7 +9,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.linalg
 
-from .lyapunov import mean_modulus, solve_lyapunov
+from .compensated import product_sum, two_sum
+from .lyapunov import COMPENSATED_ORDER, SchurLyapunov
+from .squaring import mean_modulus, square_up
 from .stacks import (
     EPS,
     Array,
@@ -158,7 +160,7 @@ def _check(plant: Array, weight: Array, P: Array, K: Array, discrete: bool) -> A
     # If the slack is a tiny part of the running cost, so is its total, and P proves stability.
     if _all_definite(add_diagonal(_FAST_ACCURACY * running, -slack)) and _all_definite(P):
         return np.ones(len(P), dtype=bool)
-    error, stable = solve_lyapunov(
+    error, stable = square_up(
         closed, slack[..., None] * np.eye(n), discrete, squarings=_FAST_DOUBLINGS, tolerance=0.3
     )
     return stable & (diagonal(error) <= _FAST_ACCURACY * diagonal(P)).all(axis=-1)
@@ -192,18 +194,45 @@ def _first_gains(plant: Array, weight: Array, discrete: bool) -> Iterator[Array]
 
 
 def _newton(plant: Array, weight: Array, K: Array, discrete: bool) -> tuple[Array, Array] | None:
-    """Refine a gain until the correction, which estimates the error, stops shrinking."""
-    P = np.zeros((len(plant), len(plant)))
-    previous = np.inf
+    """Run Kleinman's iteration until the correction, which estimates the error, stops shrinking."""
+    n = len(plant)
+    P, previous, near = np.zeros((n, n)), np.inf, False
     for _ in range(100):
         closed, _, residual = _residual(plant, weight, P, K, discrete)
-        correction, stable = solve_lyapunov(closed, symmetrize(residual), discrete)
-        if not stable:
+        if not np.isfinite(closed).all() or not np.isfinite(residual).all():
             return None
-        P = P + symmetrize(correction)
+        try:
+            solver = SchurLyapunov(closed, discrete)
+        except np.linalg.LinAlgError:
+            return None
+        if not solver.stable:
+            return None
+        if near and n <= COMPENSATED_ORDER:
+            residual = _compensated_residual(plant, weight, P, K, discrete)
+        correction = solver.solve(symmetrize(residual))
+        P = P + correction
         size = np.sqrt(np.abs(diagonal(P)) + EPS**2 * largest(P)) + 1e-150
         error = float(largest(correction / np.outer(size, size)))
-        if error <= 1e-13 or previous / 2 <= error <= _CAREFUL_ACCURACY:
+        if near and (error <= 1e-13 or previous / 2 <= error <= _CAREFUL_ACCURACY):
             return P, K
-        K, previous = _gain(plant, weight, P, discrete), error
+        K, previous, near = (
+            _gain(plant, weight, P, discrete),
+            error,
+            near or not 1e-6 < error < previous,
+        )
     return None
+
+
+def _compensated_residual(plant: Array, weight: Array, P: Array, K: Array, discrete: bool) -> Array:
+    """Return the residual of `_residual` in twice the precision, as its terms may cancel."""
+    law = np.vstack([np.eye(len(P)), K])
+    (closed, closed_rest), (priced, priced_rest) = (
+        product_sum([(M, law)]) for M in (plant, weight)
+    )
+    half, half_rest = product_sum([(P, closed)], P @ closed_rest)
+    rest = law.T @ priced_rest
+    if discrete:
+        rest += closed.T @ half_rest + closed_rest.T @ half
+        return product_sum([(law.T, priced), (closed.T, half)], -P)[0] + rest
+    total, lost = two_sum(half, half.T)
+    return product_sum([(law.T, priced)], total)[0] + (rest + lost + half_rest + half_rest.T)

@@ -3,7 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from .lyapunov import solve_lyapunov
+from .factors import scaled_root
+from .lyapunov import output_power
 from .stacks import Array, add_diagonal, transpose
 
 
@@ -16,8 +17,11 @@ def period_map(F: Array, J: Array, period: float) -> Array:
     return J @ add_diagonal(change, 1.0)
 
 
-def mean_cost(F: Array, J: Array, B: Array, Q: Array, period: float) -> Array:
-    """Return the time average of ``z' Q z`` under unit white noise, for stable systems."""
+def mean_cost(F: Array, J: Array, B: Array, Q: Array, period: float, kick: Array) -> Array:
+    """Return the time average of ``z' Q z`` under unit white noise, for stable systems.
+
+    Each jump also adds `kick` times a unit random vector.
+    """
     doublings, step = _first_step(F, period)
     change, noise = _first_change(F * step), B @ transpose(B)
     # The covariance that a span adds, the cost of a start over it, and the cost of its noise.
@@ -32,8 +36,8 @@ def mean_cost(F: Array, J: Array, B: Array, Q: Array, period: float) -> Array:
             price + transpose(flow) @ price @ flow,
         )
         change = 2 * change + change @ change
-    total, stable = solve_lyapunov(J @ add_diagonal(change, 1.0), price, True)
-    return np.where(stable, (_trace(total, J @ spread @ transpose(J)) + inside) / period, np.inf)
+    kicks = np.concatenate([J @ scaled_root(spread), kick], axis=-1)
+    return (output_power(J @ add_diagonal(change, 1.0), kicks, price, True) + inside) / period
 
 
 def _first_step(F: Array, period: float) -> tuple[int, float]:
@@ -59,3 +63,14 @@ def exponential_integral(A: Array, period: float) -> Array:
     table = np.zeros((*A.shape[:-2], 2 * n, 2 * n))
     table[..., :n, :n], table[..., :n, n:] = A * period, np.eye(n)
     return scipy.linalg.expm(table)[..., :n, n:] * period
+
+
+def added_covariance(F: Array, noise: Array, period: float) -> Array:
+    """Return the covariance that white noise of this intensity builds up over one period."""
+    doublings, step = _first_step(F, period)
+    change = _first_change(F * step)
+    total = step * noise + step**2 / 2 * (F @ noise + noise @ transpose(F))
+    for _ in range(doublings):
+        flow = add_diagonal(change, 1.0)
+        total, change = total + flow @ total @ transpose(flow), 2 * change + change @ change
+    return total

@@ -38,7 +38,14 @@ def natural_units(
     drift = plant - np.eye(n, width) if discrete else plant
     if weights is None:
         weights = np.zeros((count, width))
-    unit = np.exp2(np.round(_fit(np.concatenate([drift, rows], axis=1), n, weights)))
+    logs = _fit(np.concatenate([drift, rows], axis=1), n, weights)
+    return in_units(plant, rows, discrete, np.exp2(logs))
+
+
+def in_units(plant: Array, rows: Array, discrete: bool, unit: Array) -> Scaled:
+    """Rescale by the powers of two that are nearest to `unit`, which rounds nothing."""
+    n, unit = plant.shape[1], np.exp2(np.round(np.log2(unit)))
+    drift = plant - np.eye(*plant.shape[1:]) if discrete else plant
     drift = drift * (unit[:, None, :] / unit[:, :n, None])
     size = largest(drift)
     rate = np.exp2(np.round(np.log2(np.where(size > 0, size, 1.0))))

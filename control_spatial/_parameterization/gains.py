@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._errors import InfeasibleError
-from .._numerics.norms import all_stable
 from .._numerics.placement import nilpotent_gain
 from .._numerics.sparsity import cut, scatter
+from .._numerics.stability import all_stable
 from .._numerics.stacks import Array, add_diagonal
 from .._spaces.kernel import pointwise
 from .._spaces.operators import close_with_gain, crosses, invert, read_operator

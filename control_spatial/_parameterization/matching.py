@@ -8,8 +8,9 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from .._arguments import require_shape, shared_timebase, state_space
-from .._numerics.confined import LQStack, Verdict, solve
+from .._numerics.confined import solve
 from .._numerics.factors import root_and_inverse
+from .._numerics.lq import LQStack, Verdict
 from .._numerics.lyapunov import solve_lyapunov
 from .._numerics.norms import squared_h2, stable_realization
 from .._numerics.reduction import minimal, parallel, series
@@ -148,7 +149,7 @@ def _project(inner: Matrices, system: Matrices, discrete: bool) -> Matrices:
     """Return the stable, strictly proper part of ``inner~ system``."""
     n, outputs = len(inner.A), np.hstack([inner.C, system.C])
     both = scipy.linalg.block_diag(inner.A, system.A)
-    cross = solve_lyapunov(both, outputs.T @ outputs, discrete)[0][:n, n:]
+    cross = solve_lyapunov(both, outputs.T @ outputs, discrete)[:n, n:]
     C = inner.D.T @ system.C + inner.B.T @ (cross @ system.A if discrete else cross)
     return Matrices(system.A, system.B, C, np.zeros((len(C), system.B.shape[1])))
 

@@ -1,13 +1,18 @@
 """A circuit as one system from the measurements to the controls."""
 
 from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 
 from .._numerics.sparsity import Sparse, selection
+from .._numerics.stacks import Array
+from .._numerics.stepping import Action
+from .._spaces.kernel import Kernel
+from .._spaces.lattice import Lattice, site_action
 from .._spaces.operators import Quadruple, block, is_zero, part
 from .._spaces.signals import Signals
-from .._spaces.space import Operator
+from .._spaces.space import Operator, Space
 from .._systems.model import Model
 from .circuit import Circuit
 
@@ -83,3 +88,33 @@ def _registers(
     shift = selection(inner, total).T @ selection(inner - 1, total)
     held = Signals(space, np.repeat(wires.layout, lengths), "xi")
     return late, space.local(shift), space.local(taps(1).T), held
+
+
+def loop_action(circuit: Circuit, sites: Space, A: Sparse, B: Sparse, C: Sparse) -> Action:
+    """Return the derivative of a flat loop whose subcontrollers are alike and have no delay.
+
+    Passing the wires on takes far fewer operations than the assembled matrix does.
+    """
+    k, m, p, n = circuit.states.size, circuit.controls.size, circuit.measured.size, A.shape[0]
+    total, outputs, wires = (
+        sum(term for _, term in circuit.terms()),
+        slice(k + m),
+        slice(k + m, None),
+    )
+    given, relayed = slice(k + p), slice(k + p, None)
+    start, relay, direct, finish = (
+        site_action(cast(Kernel, part(total, rows, columns)), cast(Lattice, sites))
+        for rows in (wires, outputs)
+        for columns in (given, relayed)
+    )
+    chained = not is_zero(part(total, wires, relayed))
+
+    def action(z: Array) -> Array:
+        known = np.hstack([z[n:].reshape(sites.count, k), (C @ z[:n]).reshape(sites.count, p)])
+        values = term = start(known)
+        while chained and (term := relay(term)).any():
+            values = values + term
+        result = direct(known) + finish(values)
+        return np.append(A @ z[:n] + B @ result[:, k:].ravel(), result[:, :k])
+
+    return action

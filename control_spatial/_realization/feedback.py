@@ -2,176 +2,318 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Literal, NamedTuple, TypeAlias
 
 import control as ct
 import numpy as np
 from scipy import sparse
 
 from .._arguments import shared_timebase
-from .._numerics.sparsity import Sparse
+from .._errors import warn
+from .._numerics.sparsity import Sparse, selection
 from .._numerics.stacks import Array
+from .._numerics.stepping import Action
 from .._spaces.graph import Graph
-from .._spaces.kernel import Kernel
 from .._spaces.lattice import Lattice
-from .._spaces.operators import Quadruple, block, is_zero, largest_column_sites, part, read_operator
+from .._spaces.operators import (
+    Quadruple,
+    block,
+    invert,
+    is_zero,
+    largest_column_sites,
+    part,
+    peak,
+    read_operator,
+)
 from .._spaces.signals import Signals
 from .._spaces.space import Operator, OperatorLike, Space
 from .._systems.conversion import as_model
 from .._systems.model import Model
 from .._types import Timebase
 from .._windows.problem import Problem
+from .assembly import loop_action
 from .method import Deployment
+
+Measured: TypeAlias = Literal["states", "outputs"]
 
 
 class FeedbackLoop(NamedTuple):
     """A closed loop with the state z, from a disturbance w to the model's x and u.
 
-    The plant's states enter z through `entry`, and w enters them through `B1`. Sampled
-    subcontrollers on a continuous plant apply `jump` to z once a `period`. The operators are on
-    `space`, and the signals are on the model's sites.
+    The plant's states enter z through `entry`, and w through B. Unit white noise makes w through
+    `process`, and enters z as sensor noise through `sensor`. Sampled subcontrollers on a continuous
+    plant apply `jump` to z once a `period`. The operators are on `space`, and the signals are on
+    the model's sites; `states` includes the integrals of integral action, and `physical` does not.
     """
 
     space: Space
     A: Operator
     entry: Operator
-    B1: Operator
+    B: Operator
     Cx: Operator
     Cu: Operator
     dt: Timebase
     states: Signals
+    physical: Signals
     inputs: Signals
     disturbances: Signals
+    process: Operator | None = None
+    sensor: Operator | None = None
     jump: Operator | None = None
     period: float = 0.0
+    # A faster way to multiply a flat z by A.
+    action: Callable[[], Action] | None = None
 
     def carry(self, operator: Operator) -> Operator:
         """Bring an operator on the model's sites to `space`."""
-        return _carrier(self.states.space, self.space)(operator)
+        return _carrier(self.inputs.space, self.space)(operator)
+
+    def noise(self) -> Operator:
+        """Return how the white noise that acts between jumps enters z."""
+        driven = self.B if self.process is None else self.B @ self.process
+        return (
+            driven
+            if self.sensor is None or self.jump is not None
+            else block([[driven, self.sensor]])
+        )
 
 
 def designed_loop(problem: Problem, closed_loops: Quadruple) -> FeedbackLoop:
     """Return the loop that a design promises, in which the band holds exactly."""
-    A, B, C, _ = closed_loops
-    plant, B1 = problem.plant, problem.B1
-    signals = plant.states, plant.inputs, problem.disturbances
-    n = plant.states.size
+    (A, B, C, _), plant = closed_loops, problem.plant
+    signals, n = (plant.states, plant.states, plant.inputs, problem.disturbances), plant.states.size
     Cx, Cu = (part(C, rows, slice(None)) for rows in (slice(n), slice(n, None)))
-    return FeedbackLoop(plant.space, A, B, B1, Cx, Cu, plant.dt, *signals)
+    return FeedbackLoop(plant.space, A, B, B @ problem.B1, Cx, Cu, plant.dt, *signals)
 
 
 def close_loop(
-    deployment: Deployment, plant: ct.LTI | None, B1: OperatorLike | None
+    deployment: Deployment,
+    given: ct.LTI | None = None,
+    B1: OperatorLike | None = None,
+    measure: Measured | None = None,
 ) -> FeedbackLoop:
-    problem = deployment.problem
-    if plant is None and problem is None:
-        raise TypeError("plant is missing, and these subcontrollers come from no design; pass one")
-    plant = problem.plant if plant is None and problem else as_model(plant, "plant")
-    controller = deployment.controller
-    states, inputs = _signals_for(controller, plant)
-    invariant = isinstance(states.space, Lattice) and plant.space == states.space
-    space = states.space if invariant else Graph.isolated(states.space.count)
-    carry = _carrier(states.space, space)
-    A, B, C, D = map(_carrier(plant.space, space), plant.operators)
+    problem, sensing, controller = deployment.problem, deployment.sensing, deployment.controller
+    plant = _read_plant(deployment, given)
+    sites = _sites_for(controller, plant)
+    space = sites if sites.invariant and plant.space == sites else Graph.isolated(sites.count)
+    carry, circuit = _carrier(sites, space), deployment.subcontrollers.circuit
+    A, B, C, D = own = Quadruple(*map(_carrier(plant.space, space), plant.operators))
     Ak, Bk, Ck, Dk = map(carry, controller.operators)
-    C = _measurement(space, C, D, B.shape[1], Dk.shape)
     (n, m), k = B.shape, Ak.shape[0]
-
-    if B1 is None and problem:
-        B1, disturbances = carry(problem.B1), replace(problem.disturbances, space=states.space)
-        B1 = B1 if B1.shape[0] == n else _selection(space, C).T @ B1
+    if m != Dk.shape[0]:
+        raise ValueError(
+            f"plant has {m} inputs, and the subcontrollers write {Dk.shape[0]}; give it the "
+            "inputs of the model"
+        )
+    physical = _moved(problem.actual.states if problem else controller.inputs, sites)
+    states, wanted = (
+        _moved(problem.plant.states, sites) if problem else physical,
+        physical.size if space.invariant else physical.count,
+    )
+    if sensing:
+        C, D = _sensors(space, own, Dk.shape[1], measure)
+        shown = space.identity(n)
+        if n != wanted:
+            # Nothing says which of this plant's states are the model's.
+            states = physical = (
+                replace(plant.states, space=sites)
+                if plant.space.count == sites.count
+                else Signals.each(space, n, "x")
+            )
+            problem = None
     else:
-        B1, disturbances = _read_disturbance(1 if B1 is None else B1, plant, space, states, C)
-    signals = states, inputs, disturbances
-    read = block([[C, space.zeros(C.shape[0], k)]])
-    command, update = block([[Dk @ C, Ck]]), block([[Bk @ C, Ak]])
-    own = block([[A, space.zeros(n, k)]])
+        usual = carry(problem.actual.operators.C) if problem else None
+        C = shown = _state_reading(space, own, wanted, measure, usual)
+        D = space.zeros(wanted, m)
+    Cx, integrals = block([[shown, space.zeros(shown.shape[0], k)]]), space.zeros(0, n + k)
+    if problem and problem.physical:
+        held = carry(sites.local(selection(circuit.integrators, controller.states.size)))
+        integrals = block([[space.zeros(held.shape[0], n), held]])
+    order = _site_order(space, physical, states)
+    Cx, entry = order @ block([[Cx], [integrals]]), space.identity(n + k, n)
+    if B1 is None and problem:
+        split, disturbances = order.T @ carry(problem.B1), _moved(problem.disturbances, sites)
+        enters = _entering(space, shown) @ part(split, slice(wanted), slice(None))
+        enters = entry @ enters + integrals.T @ part(split, slice(wanted, None), slice(None))
+    else:
+        enters, disturbances = _read_disturbance(
+            1 if B1 is None else B1, plant, space, physical, shown
+        )
+        enters = entry @ enters
+    command = block([[Dk @ C, Ck]])
+    update = block([[Bk @ C, Ak]])
+    if not is_zero(D):
+        # An estimator has no direct term, so the sensors' own closes no algebraic loop.
+        update = update + Bk @ D @ command
+    process = sensor = None
+    if sensing:
+        process, sensor = carry(sensing.process), Bk @ carry(sensing.sensor)
+        process = process if process.shape[0] == enters.shape[1] else None
+        sensor = block([[space.zeros(n, sensor.shape[1])], [sensor]])
+        if controller.dt and deployment.problem and not deployment.problem.discrete:
+            # A sample is the mean of the white noise over a period.
+            sensor = sensor * controller.dt**-0.5
+    signals, free = (
+        (states, physical, _moved(controller.outputs, sites), disturbances),
+        block([[A, space.zeros(n, k)]]),
+    )
     if not (controller.dt and plant.dt == 0):
         dt = shared_timebase(plant.dt, controller.dt, "plant and the subcontrollers")
-        closed = block([[own + B @ command], [update]])
+        closed = block([[free + B @ command], [update]])
+        fast = isinstance(sites, Lattice) and not dt and not sensing
+        action = (
+            partial(loop_action, circuit, sites, *map(space.flatten, (A, B, C)))
+            if fast and not space.invariant
+            else None
+        )
         return FeedbackLoop(
-            space, closed, space.identity(n + k, n), B1, read, command, dt, *signals
+            space, closed, entry, enters, Cx, command, dt, *signals, process, sensor, action=action
         )
     if controller.dt is True:
         raise ValueError("plant is continuous, and dt=True gives no period; design with a number")
     # The input that is held between samples joins the state.
-    flow = block([[own, B], [space.zeros(k + m, n + k), space.zeros(k + m, m)]])
-    kept = block([[space.identity(n, n + k)], [update], [command]])
-    jump = block([[kept, space.zeros(n + k + m, m)]])
-    Cx = block([[read, space.zeros(C.shape[0], m)]])
-    Cu = block([[space.zeros(m, n + k), space.identity(m)]])
-    entry = space.identity(n + k + m, n)
-    return FeedbackLoop(space, flow, entry, B1, Cx, Cu, 0, *signals, jump, controller.dt)
+    grow, hold = (
+        space.identity(n + k + m, n + k),
+        block([[space.zeros(m, n + k), space.identity(m)]]),
+    )
+    flow = space.identity(n + k + m, n) @ block([[free, B]])
+    jump = block([[space.identity(n, n + k)], [update], [command]]) @ grow.T
+    sensor = None if sensor is None else grow @ sensor
+    return FeedbackLoop(
+        space,
+        flow,
+        grow @ entry,
+        grow @ enters,
+        Cx @ grow.T,
+        hold,
+        0,
+        *signals,
+        process,
+        sensor,
+        jump,
+        controller.dt,
+    )
 
 
-def _carrier(source: Space, target: Space) -> Callable[[Operator], Operator]:
-    if isinstance(target, Lattice):
-        return lambda operator: target.wrapped(operator, "a kernel of the design")
-    return lambda operator: source.flatten(operator)
+def _read_plant(deployment: Deployment, given: ct.LTI | None) -> Model:
+    problem = deployment.problem
+    if given is None:
+        if problem is None:
+            raise TypeError(
+                "plant is missing, and these subcontrollers come from no design; pass one"
+            )
+        return problem.actual
+    plant = as_model(given, "plant")
+    if plant.dt is None:
+        # An unspecified timebase is that of the model, also once the subcontrollers are sampled.
+        return replace(plant, dt=problem.plant.dt if problem else deployment.model_dt)
+    return plant
 
 
-def _signals_for(controller: Model, plant: Model) -> tuple[Signals, Signals]:
-    """Return the model's states and inputs, on a lattice as large as the plant."""
-    states, inputs, model = controller.inputs, controller.outputs, controller.space
+def _sites_for(controller: Model, plant: Model) -> Space:
+    """Return the model's sites, or a lattice like them that is as large as the plant."""
+    model, lattice = controller.space, plant.space
     if not isinstance(model, Lattice):
-        plant.space.require_finite("a loop with subcontrollers on a network")
-        return states, inputs
-    if isinstance(plant.space, Lattice):
-        lattice = plant.space
-    elif model.finite or model.ndim > 1:
-        model.require_finite("a loop with a plant that is not spatially invariant")
-        lattice = model
-    else:
-        lattice = Lattice((max(1, plant.inputs.size // max(1, inputs.size)),))
-    if lattice == model:
-        return states, inputs
-    if model.finite or lattice.ndim != model.ndim:
+        lattice.require_finite("a loop with subcontrollers on a network")
+        return model
+    if not isinstance(lattice, Lattice):
+        if model.finite or model.ndim > 1:
+            model.require_finite("a loop with a plant that is not spatially invariant")
+            return model
+        return Lattice((max(1, plant.inputs.size // max(1, controller.outputs.size)),))
+    if lattice != model and (model.finite or lattice.ndim != model.ndim):
         raise ValueError(
             f"plant lives on {lattice}, and the subcontrollers on {model}; move the plant with "
             ".with_sites, or design on the infinite lattice, which serves every large ring"
         )
-    return replace(states, space=lattice, names=None), replace(inputs, space=lattice, names=None)
+    return lattice
 
 
-def _measurement(
-    space: Space, C: Operator, D: Operator, inputs: int, gain: tuple[int, int]
+def _moved(signals: Signals, sites: Space) -> Signals:
+    return (
+        replace(signals, space=sites, names=None)
+        if sites.invariant and signals.space != sites
+        else signals
+    )
+
+
+def _site_order(space: Space, physical: Signals, states: Signals) -> Operator:
+    """Return the map from (all of x, all integrals) to `states`, which a flat ring interleaves."""
+    if space.invariant or not states.space.invariant:
+        return space.identity(states.size)
+    late = np.resize(np.arange(states.size) >= physical.size, states.count)
+    return sparse.csr_array(selection(np.argsort(late, kind="stable"), states.count).T)
+
+
+def _state_reading(
+    space: Space, plant: Quadruple, wanted: int, measure: Measured | None, usual: Operator | None
 ) -> Operator:
-    """Return the map from the plant's states to those of the model."""
-    if inputs != gain[0]:
+    """Return the map from the plant's states to those of the model, whose own C is `usual`."""
+    _, _, C, D = plant
+    _require_measure(measure)
+    if C.shape[1] == wanted and measure != "outputs":
+        one = space.identity(wanted)
+        known = [M for M in (one, usual) if M is not None and M.shape == C.shape]
+        if measure is None and not any(peak(C - M) <= 1e-12 * peak(M) for M in known):
+            warn(
+                "plant's C is neither the model's nor the identity, and is ignored; pass "
+                "measure='outputs' to have the subcontrollers read it, or measure='states'"
+            )
+        return one
+    if measure == "states" or C.shape[0] != wanted or not is_zero(D):
         raise ValueError(
-            f"plant has {inputs} inputs, and the subcontrollers write {gain[0]}; give it the "
-            "inputs of the model"
-        )
-    if C.shape[1] == gain[1]:
-        return space.identity(gain[1])
-    if C.shape[0] != gain[1] or not is_zero(D):
-        raise ValueError(
-            f"plant has {C.shape[1]} states, and the subcontrollers read {gain[1]}; give it the "
-            "states of the model, or make those its outputs, with no direct term"
+            f"plant has {C.shape[1]} states and {C.shape[0]} outputs, and the subcontrollers read "
+            f"{wanted}; give it the "
+            "states of the model, or make those its outputs, with no direct term, and measure them"
         )
     return C
 
 
-def _selection(space: Space, C: Operator) -> Operator:
-    if not is_zero(C @ C.T - space.identity(C.shape[0])):
+def _sensors(
+    space: Space, plant: Quadruple, wanted: int, measure: Measured | None
+) -> tuple[Operator, Operator]:
+    _, B, C, D = plant
+    _require_measure(measure)
+    if measure == "states":
+        C, D = space.identity(B.shape[0]), space.zeros(*B.shape)
+    if C.shape[0] != wanted:
+        raise ValueError(
+            f"plant has {C.shape[0]} {measure or 'outputs'}, and the subcontrollers read {wanted} "
+            "sensors; give it the outputs of the model"
+        )
+    return C, D
+
+
+def _require_measure(measure: object) -> None:
+    if measure is not None and (
+        not isinstance(measure, str) or measure not in ("states", "outputs")
+    ):
+        raise ValueError(f"measure is {measure!r}; pass 'states', 'outputs' or None")
+
+
+def _entering(space: Space, C: Operator) -> Operator:
+    """Return the change of the plant's states that a change of the model's stands for."""
+    if is_zero(C @ C.T - space.identity(C.shape[0])):
+        return C.T
+    if (inverse := invert(C, space)) is None:
         raise ValueError(
             "plant's outputs are not a selection of its states, so it is unclear where the "
             "disturbance enters; pass B1, with a row for each state of plant"
         )
-    return C
+    return inverse
 
 
 def _read_disturbance(
-    value: Any, plant: Model, space: Space, states: Signals, C: Operator
+    value: object, plant: Model, space: Space, states: Signals, C: Operator
 ) -> tuple[Operator, Signals]:
     shape = plant.states.size, None
     B1 = read_operator(value, "B1", plant.space, shape, "a row for each state of plant")
-    if isinstance(B1, Kernel) and isinstance(states.space, Lattice):
+    if plant.space.invariant and states.space.invariant:
         return _carrier(plant.space, space)(B1), Signals.each(states.space, B1.shape[1], "w")
-    B1 = plant.space.flatten(B1)
-    sites = states.space if isinstance(states.space, Graph) else space
+    A, B1 = plant.space.flatten(plant.operators.A), plant.space.flatten(B1)
     return B1, Signals(
-        sites, _first_seen(plant.space.flatten(plant.operators.A), B1, C, states), "w"
+        space if states.space.invariant else states.space, _first_seen(A, B1, C, states), "w"
     )
 
 
@@ -192,3 +334,9 @@ def _first_seen(A: Sparse, B: Sparse, C: Sparse, states: Signals) -> Array:
             break
         reach = wider
     return sites
+
+
+def _carrier(source: Space, target: Space) -> Callable[[Operator], Operator]:
+    if target.invariant:
+        return lambda operator: target.wrapped(operator, "a kernel of the design")
+    return lambda operator: source.flatten(operator)

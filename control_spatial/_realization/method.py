@@ -7,9 +7,11 @@ from typing import NamedTuple, TypeVar
 
 from .._spaces.operators import Quadruple
 from .._spaces.signals import Signals
+from .._spaces.space import Operator
 from .._storage import Result, stored
 from .._systems.conversion import System, as_system
 from .._systems.model import Model
+from .._types import Timebase
 from .._windows.problem import Problem
 from .assembly import assemble
 from .circuit import Subcontrollers
@@ -23,6 +25,14 @@ class Style(NamedTuple):
     progress: bool = False
 
 
+@stored("sensing")
+class Sensing(NamedTuple):
+    """Square roots of the intensities of w and of the sensor noise, under output feedback."""
+
+    process: Operator
+    sensor: Operator
+
+
 @stored("deployment")
 @dataclass(frozen=True, eq=False)
 class Deployment:
@@ -30,6 +40,9 @@ class Deployment:
 
     subcontrollers: Subcontrollers
     problem: Problem | None
+    sensing: Sensing | None = None
+    # The timebase of the closed loops that stand in for a problem.
+    model_dt: Timebase = 0
 
     @cached_property
     def controller(self) -> Model:
@@ -44,13 +57,19 @@ class Method(ABC):
     @abstractmethod
     def subcontrollers(self, style: Style) -> Subcontrollers: ...
 
+    @property
+    def sensing(self) -> Sensing | None:
+        return None
+
     def closed_loops(self) -> tuple[Quadruple, Signals] | None:
         """Return the loop from the disturbed states to (x, u), if the method promises one."""
         return None
 
     def deployment(self, style: Style) -> Deployment:
         if style not in self._deployments:
-            self._deployments[style] = Deployment(self.subcontrollers(style), self.problem)
+            self._deployments[style] = Deployment(
+                self.subcontrollers(style), self.problem, self.sensing
+            )
         return self._deployments[style]
 
     @cached_property

@@ -74,7 +74,9 @@ def structured_realization(
             "phi_u"
         )
     loops = _read_loops(as_model(design, "phi_x"), as_model(phi_u, "phi_u"))
-    return StructuredRealization(Deployment(realize_loops(loops, style), None))
+    return StructuredRealization(
+        Deployment(realize_loops(loops, style), None, model_dt=loops.dt or 0)
+    )
 
 
 def _read_loops(phi_x: Model, phi_u: Model) -> ClosedLoops:

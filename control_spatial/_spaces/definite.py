@@ -6,14 +6,14 @@ from scipy.sparse.linalg import splu
 
 from .._limits import require_dense
 from .._numerics import sparsity
-from .._numerics.factors import SEMIDEFINITE_TOLERANCE, diagonal_scale, hermitian_root
+from .._numerics.factors import SEMIDEFINITE_TOLERANCE, diagonal_scale, hermitian_root, scaled_root
 from .._numerics.sparsity import Sparse
-from .._numerics.stacks import Array, diagonal, largest, snap
+from .._numerics.stacks import Array, largest, snap, transpose
 from . import convolution
-from .fourier import site_maximum
 from .kernel import Kernel, make_kernel, pointwise, taps_of
 from .lattice import Lattice
 from .operators import block, entries, main_diagonal, row_sums
+from .search import site_maximum
 from .space import Operator, Space
 
 # Rings with more sites are first judged by the infinite lattice, in constant time.
@@ -35,7 +35,7 @@ def is_positive(operator: Operator, space: Space) -> bool:
         return _has_positive_pivots(scaled)
 
     def deficit(stack: Array) -> Array:
-        return -np.linalg.eigvalsh(stack)[:, 0]
+        return -np.linalg.eigvalsh(stack)[:, ::2]
 
     large = space.finite and space.count > _SMALL_RING and not taps_of(scaled).ring
     lattices = (space.unrolled, space) if large else (space,)
@@ -47,7 +47,7 @@ def square_root(operator: Operator, space: Space) -> Operator | None:
     if not isinstance(space, Lattice):
         return _sparse_root(sparse.csr_array(operator))
     if not operator.band:
-        return pointwise(_dense_root(entries(operator).sum(axis=0)))
+        return pointwise(scaled_root(entries(operator).sum(axis=0)).T)
     if not taps_of(operator).ring and (root := _edge_root(operator)) is not None:
         return root
     if space.finite and (taps_of(operator).ring or space.count <= _SMALL_RING):
@@ -62,11 +62,6 @@ def _has_positive_pivots(matrix: Sparse) -> bool:
     except RuntimeError:
         return False
     return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())
-
-
-def _dense_root(stack: Array) -> Array:
-    scale = diagonal_scale(diagonal(stack))[..., None, :]
-    return hermitian_root(stack / (scale * scale.swapaxes(-1, -2))) * scale
 
 
 def _edge_root(kernel: Kernel) -> Kernel | None:
@@ -118,5 +113,5 @@ def _sparse_root(matrix: Sparse) -> Sparse:
         joins = sparse.csr_array((values, (rows, np.append(edges.row, edges.col))), shape=shape)
         return block([[joins], [sparse.diags_array(np.sqrt(rest), format="csr")[rest > 0]]])
     require_dense(widest, "the square root of a weight", "pass its factors to localized_h2syn")
-    pieces = ((_dense_root(sparsity.cut(matrix, at, at)), at, at) for at in stacks)
+    pieces = ((transpose(scaled_root(sparsity.cut(matrix, at, at))), at, at) for at in stacks)
     return sparsity.scatter(pieces, matrix.shape)

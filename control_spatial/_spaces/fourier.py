@@ -1,15 +1,15 @@
-"""Averages and maxima over spatial frequency, where a lattice falls apart into small systems.
+"""Averages over spatial frequency, where a lattice falls apart into small systems.
 
 A `measure` takes one stack of real matrices for each operator, and returns one number for each
 member of the stack. A complex symbol is passed as its real form, which has twice the size.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from itertools import product
 
 import numpy as np
 
+from .._errors import warn
 from .._limits import require_dense
 from .._numerics.quadrature import integrate
 from .._numerics.sparsity import Sparse
@@ -44,12 +44,12 @@ def sampling_ring(lattice: Lattice, band: int) -> Lattice:
 def site_average(space: Space, operators: Sequence[Operator], measure: Measure) -> float:
     """Return, per site, a quantity that adds up over decoupled systems, such as a trace."""
     if not isinstance(space, Lattice):
-        return float(measure(*_dense(operators))[0]) / space.count
+        return float(measure(*dense_stacks(operators))[0]) / space.count
     if not any(kernel.band for kernel in operators):
         space = Lattice((1,) * space.ndim)
     if space.finite:
         points, shares = half_wavenumbers(space)
-        return float(shares @ _evaluate(operators, measure, points)) / 2
+        return float(shares @ measure_at(operators, measure, points)) / 2
     endless = np.array(space.shape) == np.inf
     section = Lattice(tuple(1 if size == np.inf else size for size in space.shape))
     fixed = wavenumbers(section)
@@ -57,7 +57,7 @@ def site_average(space: Space, operators: Sequence[Operator], measure: Measure) 
     def integrand(free: Array) -> Array:
         points = np.repeat(fixed[None], len(free), axis=0)
         points[..., endless] = free[:, None]
-        values = _evaluate(operators, measure, points.reshape(-1, space.ndim))
+        values = measure_at(operators, measure, points.reshape(-1, space.ndim))
         return values.reshape(len(free), -1).mean(axis=1)
 
     # Conjugate wavenumbers give equal values, so half of the first axis is enough.
@@ -67,60 +67,21 @@ def site_average(space: Space, operators: Sequence[Operator], measure: Measure) 
     side = np.full(endless.sum(), np.pi / pieces)
     total, error = integrate(integrand, np.array(list(product(*steps))) * side, side)
     if error > 1e-8:
-        warnings.warn(
+        warn(
             f"the integral over wavenumbers reached a relative error of only {error:.0e}, as its "
-            "integrand is nearly singular; a large ring (.with_sites(N)) gives an exact sum",
-            UserWarning,
-            stacklevel=3,
+            "integrand is nearly singular; a large ring (.with_sites(N)) gives an exact sum"
         )
     return float(total / (2 * np.pi) ** endless.sum())
 
 
-def site_maximum(
-    space: Space, operators: Sequence[Operator], measure: Measure, enough: float = np.inf
-) -> float:
-    """Return the maximum over all wavenumbers, or any value of at least `enough`.
-
-    An infinite axis is searched on a grid, which is then refined around its highest peaks.
-    """
-    if not isinstance(space, Lattice):
-        return float(measure(*_dense(operators))[0])
-    band = max(kernel.band for kernel in operators)
-    ring = sampling_ring(space, band) if band else Lattice((1,) * space.ndim)
-    if space.finite or not band:
-        return float(_evaluate(operators, measure, half_wavenumbers(ring)[0]).max())
-    points = wavenumbers(ring)
-    values = _evaluate(operators, measure, points)
-    grid, endless = values.reshape(ring.shape), np.array(space.shape) == np.inf
-    peaks = points[:, endless][:, 0] >= 0
-    for axis, step in product(np.flatnonzero(endless), (1, -1)):
-        peaks &= values >= np.roll(grid, step, axis).ravel()
-    best = float(values.max())
-    centres = points[peaks][np.argsort(-values[peaks])[:6]]
-    moves = np.array(list(product(*([-1, 0, 1] if free else [0] for free in endless))))
-    moves = moves * np.pi / ring.shape
-    history = []
-    for _ in range(26 if len(centres) else 0):
-        if best >= enough:
-            return best
-        history.append(best)
-        trials = centres[:, None] + moves
-        values = _evaluate(operators, measure, trials.reshape(-1, space.ndim))
-        chosen = values.reshape(len(centres), -1).argmax(axis=1)
-        centres, moves = trials[np.arange(len(centres)), chosen], moves / 2
-        best = max(best, float(values.max()))
-    # A peak that still grows on so fine a grid is a singularity.
-    return np.inf if history and best > 1.5 * history[-4] > 0 else best
+def measure_at(kernels: Sequence[Kernel], measure: Measure, points: Array) -> Array:
+    runs = slices(len(points), 4 * max(max(kernel.shape) for kernel in kernels) ** 2)
+    return np.concatenate(
+        [measure(*(realify(symbols_at(kernel, points[run])) for kernel in kernels)) for run in runs]
+    )
 
 
-def _evaluate(kernels: Sequence[Kernel], measure: Measure, points: Array) -> Array:
-    values = np.empty(len(points))
-    for run in slices(len(points), 4 * max(max(kernel.shape) for kernel in kernels) ** 2):
-        values[run] = measure(*(realify(symbols_at(kernel, points[run])) for kernel in kernels))
-    return values
-
-
-def _dense(matrices: Sequence[Sparse]) -> list[Array]:
+def dense_stacks(matrices: Sequence[Sparse]) -> list[Array]:
     size = max(max(matrix.shape) for matrix in matrices)
     require_dense(size, "this computation on a whole network", "try it on a part of the network")
     return [matrix.toarray()[None] for matrix in matrices]

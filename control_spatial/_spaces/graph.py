@@ -1,7 +1,7 @@
 """The geometry of a network: who hears whom."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from numbers import Number
 from typing import cast
@@ -27,11 +27,19 @@ class Graph(Space):
 
     hears: Sparse
     nodes: tuple[Hashable, ...] | None = None
+    # A NetworkX graph's own order of the nodes 0 to N - 1, where it differs from theirs.
+    listed: Array | None = None
+    # Whether the links were inferred from the plant's couplings.
+    inferred: bool = False
+    # The rows and columns of a plate, whose sites are in C order.
+    plate: tuple[int, int] | None = None
     invariant = False
 
     @classmethod
-    def parse(cls, graph: GraphLike) -> "Graph":
+    def parse(cls, graph: "GraphLike | Graph") -> "Graph":
         """Read an adjacency matrix or a NetworkX graph."""
+        if isinstance(graph, Graph):
+            return graph
         if not hasattr(graph, "is_directed"):
             matrix = sparse_matrix(graph, "graph").tocoo()
             if matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
@@ -48,9 +56,9 @@ class Graph(Space):
         index = {node: node if numbered else site for site, node in enumerate(nodes)}
         links = [(index[target], index[source]) for source in nodes for target in graph.adj[source]]
         listeners, speakers = np.array(links, dtype=int).reshape(-1, 2).T
-        return cls(
-            cls.from_links(listeners, speakers, len(nodes)).hears, None if numbered else nodes
-        )
+        hears = cls.from_links(listeners, speakers, len(nodes)).hears
+        shuffled = numbered and nodes != tuple(range(len(nodes)))
+        return cls(hears, None if numbered else nodes, np.array(nodes, int) if shuffled else None)
 
     @classmethod
     def from_links(cls, listeners: Array, speakers: Array, count: int) -> "Graph":
@@ -70,7 +78,7 @@ class Graph(Space):
 
     @cached_property
     def state(self) -> State:
-        return {"hears": self.hears, "nodes": self.nodes}
+        return {item.name: getattr(self, item.name) for item in fields(self)}
 
     @cached_property
     def _node_sites(self) -> dict[Hashable, int]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._numerics.sparsity import Sparse
 from .._numerics.stacks import Array
+from .._numerics.stepping import Action
 from .._storage import stored
 from .grid import Grid, Site
 from .kernel import Kernel, as_kernel, make_kernel, pointwise, taps_of, wrap_kernel
@@ -52,3 +53,15 @@ class Lattice(Grid, Space):
         blocks = np.zeros((len(offsets), *shape))
         np.add.at(blocks, (tap.ravel(), entries.rows, entries.columns), entries.values)
         return make_kernel(offsets, blocks, entries.ring)
+
+
+def site_action(kernel: Kernel, lattice: Lattice) -> Action:
+    """Return the kernel as a function of tables that have a row for each site."""
+    taps = taps_of(lattice.wrapped(kernel))
+    if not taps.ndim:
+        own = np.ascontiguousarray(kernel[0].T)
+        return lambda table: table @ own
+    tap, column = np.nonzero(taps.blocks.any(axis=1))
+    sources = lattice.index(lattice.positions()[:, None] - taps.offsets[tap])
+    places, matrix = sources * kernel.shape[1] + column, taps.blocks[tap, :, column]
+    return lambda table: table.take(places) @ matrix

@@ -1,17 +1,23 @@
 """Whether the A operator of a structured system is stable."""
 
+from itertools import product
+
 import numpy as np
+import scipy.linalg
 from scipy import sparse
 
 from .._limits import require_dense
 from .._numerics import sparsity
-from .._numerics.norms import all_stable
+from .._numerics.stability import all_stable
 from .._numerics.stacks import Array, largest, slices
-from .fourier import site_maximum
-from .kernel import Kernel, symbols_at
+from .kernel import Kernel, symbols_at, taps_of
 from .lattice import Lattice
 from .operators import main_diagonal, row_sums
+from .search import Search, search
 from .space import Operator, Space
+
+# The largest eigenvalue problem that is solved for the crossings of the stability boundary.
+_CROSSING_ORDER = 300
 
 
 def is_stable_operator(A: Operator, space: Space, discrete: bool) -> bool:
@@ -20,23 +26,13 @@ def is_stable_operator(A: Operator, space: Space, discrete: bool) -> bool:
     if (sums < (1.0 if discrete else -2 * main)).all():
         return True
     if isinstance(space, Lattice):
-        return site_maximum(space, [A], lambda stack: growth(stack, discrete), 0.0) < 0
+        return search_poles(A, space, discrete, 0.0).best < 0
     matrix = sparse.csr_array(A)
     for members in sparsity.components(matrix, "strong"):
         require_dense(members.shape[1], "the stability test", "try it on a part of the network")
         if not all_stable(sparsity.cut(matrix, members, members), discrete):
             return False
     return True
-
-
-def growth(stack: Array, discrete: bool) -> Array:
-    """Return a rate for each matrix that is negative exactly if it is stable."""
-    poles = np.linalg.eigvals(stack)
-    rates = (np.abs(poles) - 1 if discrete else poles.real).max(axis=1)
-    for member in np.flatnonzero((rates < 0) & (rates > -1e-12 * largest(stack))):
-        if not all_stable(stack[member, None], discrete):
-            rates[member] = 0.0
-    return rates
 
 
 def poles_at(A: Kernel, waves: Array) -> Array:
@@ -47,3 +43,51 @@ def poles_at(A: Kernel, waves: Array) -> Array:
     for run in slices(len(waves), A.shape[0] ** 2):
         poles[run] = np.linalg.eigvals(symbols_at(A, waves[run]))
     return poles
+
+
+def growth_rates(stack: Array, discrete: bool) -> Array:
+    """Return each matrix's rates, largest first. The first is negative exactly if it is stable."""
+    poles = np.linalg.eigvals(stack)
+    rates = -np.sort(1 - np.abs(poles) if discrete else -poles.real, axis=1)
+    for member in np.flatnonzero((rates[:, 0] < 0) & (rates[:, 0] > -1e-12 * largest(stack))):
+        if not all_stable(stack[member, None], discrete):
+            rates[member, 0] = 0.0
+    return rates
+
+
+def search_poles(A: Kernel, lattice: Lattice, discrete: bool, enough: float = np.inf) -> Search:
+    def rates(stack: Array) -> Array:
+        # The real form has every rate twice.
+        return growth_rates(stack, discrete)[:, ::2]
+
+    return search(lattice, [A], rates, enough, _crossings(A, lattice, discrete))
+
+
+def _crossings(A: Kernel, lattice: Lattice, discrete: bool) -> Array | None:
+    """On the infinite line, return a wavenumber in each interval on which no pole can cross.
+
+    A pole on the boundary makes the Lyapunov operator of the symbol singular, and that operator
+    is a polynomial in ``exp(-i k)``.
+    """
+    n, reach = A.shape[0], A.band * (1 + discrete)
+    if lattice.shape != (np.inf,) or not 0 < 2 * reach * n * n <= _CROSSING_ORDER:
+        return None
+    (offsets, blocks, _), one, size = taps_of(A), np.eye(n), n * n
+    terms, taps = (
+        np.zeros((2 * reach + 1, size, size)),
+        list(zip(offsets[:, 0], blocks, strict=True)),
+    )
+    if discrete:
+        terms[reach] = -np.eye(size)
+        for (first, left), (second, right) in product(taps, taps):
+            terms[reach + first - second] += np.kron(left, right)
+    for offset, tap in [] if discrete else taps:
+        terms[reach + offset] += np.kron(tap, one)
+        terms[reach - offset] += np.kron(one, tap)
+    terms /= np.abs(terms).max()
+    companion, leading = np.eye(2 * reach * size, k=size), np.eye(2 * reach * size)
+    companion[-size:], leading[-size:, -size:] = -np.hstack(list(terms[:-1])), terms[-1]
+    with np.errstate(all="ignore"):
+        roots = scipy.linalg.eigvals(companion, leading)
+        angles = np.unique(np.abs(np.angle(roots[np.abs(np.log(np.abs(roots))) < 0.05])))
+    return np.append(angles, (angles[1:] + angles[:-1]) / 2)[:, None]

@@ -15,7 +15,7 @@ from .._arguments import integers, is_table, shared_timebase, state_space
 from .._numerics.norms import squared_h2
 from .._numerics.polynomials import fraction
 from .._numerics.reduction import minimal
-from .._numerics.stacks import Array, Matrices
+from .._numerics.stacks import Array, Matrices, largest
 from .._spaces.column import Column, find_column
 from .._spaces.convolution import blocks_at
 from .._spaces.grid import Site, offset_keys
@@ -139,7 +139,10 @@ class _Entries(Mapping[Site, ct.TransferFunction]):
         A, B, C, D = _entry(system, wanted)
         table = [
             [
-                fraction(minimal(Matrices(A, B[:, [j]], C[[i]], D[[i]][:, [j]]), system.discrete))
+                fraction(
+                    minimal(Matrices(A, B[:, [j]], C[[i]], D[[i]][:, [j]]), system.discrete),
+                    float(largest(A)),
+                )
                 for j in range(D.shape[1])
             ]
             for i in range(D.shape[0])

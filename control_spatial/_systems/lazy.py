@@ -67,6 +67,7 @@ class LazyStateSpace(ct.StateSpace):
             lambda t, x, u, params: self.output(t, x, u),
             name=keywords.pop("name", None),
             dt=timebase(model.dt),
+            params=keywords.pop("params", None),
         )
         self._rename(keywords)
 
@@ -129,13 +130,14 @@ class LazyStateSpace(ct.StateSpace):
             "signals": store_signals(self._model.signals),
             "dt": self.dt,
             "name": self.name,
+            "params": self.params,
         }
 
     def __setstate__(self, state: State) -> None:
         read_format(state)
         states, inputs, outputs = restore_signals(state["signals"])
         model = Model(Quadruple(*state["operators"]), states, inputs, outputs, state["dt"])
-        LazyStateSpace.__init__(self, model, name=state["name"])
+        LazyStateSpace.__init__(self, model, name=state["name"], params=state.get("params"))
 
 
 def default_timebase(keywords: dict[str, Any], operators: Quadruple) -> Timebase:

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 import control as ct
@@ -12,6 +13,7 @@ from scipy import sparse
 from .._arguments import integers, shared_timebase, state_space
 from .._numerics.sparsity import Sparse
 from .._numerics.stacks import Array
+from .._spaces.ambiguity import warn_of_node_order
 from .._spaces.graph import Graph
 from .._spaces.lattice import Lattice
 from .._spaces.operators import Quadruple, largest_column_sites, read_operators
@@ -95,6 +97,8 @@ class NetworkSystem(StructuredSystem):
         states, inputs, outputs = (
             Signals(space, layout, *names) for layout, names in zip(layouts, naming, strict=True)
         )
+        warn_of_node_order(operators.A, "A", states, states)
+        warn_of_node_order(operators.B, "B", states, inputs)
         super().__init__(Model(operators, states, inputs, outputs, dt), **kwargs)
 
     @property
@@ -207,6 +211,7 @@ def _place(
     if graph is None:
         coupling = sparse.hstack([A, B], "coo")
         graph = Graph.from_links(states[coupling.row], both[coupling.col], count)
+        graph = replace(graph, inferred=True)
     return graph, [
         states,
         inputs,

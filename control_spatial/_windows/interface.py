@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.confined import Goal, LQSolutions, LQStack
+from .._numerics.lq import Goal, LQSolutions, LQStack
 from .._numerics.stacks import Array
 from .._spaces.space import Space
 from .._storage import stored

@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from .._limits import WINDOW_SIZE
-from .._numerics.confined import LQStack
+from .._numerics.lq import LQStack
 from .._numerics.stacks import Array, Matrices, occupied
 from .._spaces.column import Column
 from .._spaces.convolution import window

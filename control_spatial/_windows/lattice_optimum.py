@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from .._numerics.confined import LQSolutions, LQStack
+from .._numerics.lq import LQSolutions, LQStack
 from .._numerics.stacks import Matrices
 from .._spaces.operators import part
 from .lattice import LatticeWindow

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._numerics.confined import LQSolutions
+from .._numerics.lq import LQSolutions
 from .._numerics.stacks import EPS, Array, Matrices, snap
 from .._spaces.convolution import Taps, window
 from .._spaces.kernel import Kernel, taps_of

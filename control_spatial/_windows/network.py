@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .._limits import WINDOW_SIZE
 from .._numerics import sparsity
-from .._numerics.confined import Goal, LQSolutions, LQStack
+from .._numerics.lq import Goal, LQSolutions, LQStack
 from .._numerics.sparsity import Sparse, cut, row_lists
 from .._numerics.stacks import Array, groups, slices, transpose
 from .._spaces.operators import block

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from .._numerics import sparsity
-from .._numerics.confined import LQSolutions, LQStack, Verdict
 from .._numerics.factors import diagonal_scale
+from .._numerics.lq import LQSolutions, LQStack, Verdict
 from .._numerics.sparsity import Sparse, cut, row_lists
 from .._numerics.stacks import EPS, Array, Matrices
 from .._spaces.graph import Graph

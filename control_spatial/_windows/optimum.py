@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import InfeasibleError, NoOptimumError
-from .._numerics.confined import LQSolutions, Verdict
+from .._numerics.lq import LQSolutions, Verdict
 from .._numerics.stacks import Array, Matrices
 from .closed_loops import ClosedLoops
 

@@ -1,6 +1,6 @@
 """A design problem as the user posed it, read and checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from .._numerics.factors import SEMIDEFINITE_TOLERANCE
 from .._numerics.stacks import EPS, Array
+from .._spaces.ambiguity import warn_of_node_order
 from .._spaces.definite import is_positive, square_root
 from .._spaces.operators import (
     Quadruple,
@@ -48,6 +49,14 @@ class Problem:
     N: Operator
     B1: Operator
     output: Operator | None = None
+    # With integral action, `plant` has the integrals of ``integrand @ x`` as further states.
+    physical: Model | None = None
+    integrand: Operator | None = None
+
+    @property
+    def actual(self) -> Model:
+        """The plant without the integrators."""
+        return self.physical or self.plant
 
     @property
     def space(self) -> Space:
@@ -101,7 +110,8 @@ def read_plant(sys: object) -> Model:
         )
     if model_of(sys).states.size == 0:
         raise ValueError("sys has no states; pass a plant with dynamics")
-    return model_of(sys)
+    # An unspecified timebase is continuous, here and in everything that follows from the plant.
+    return replace(model_of(sys), dt=sys.dt or 0)
 
 
 def lqr_problem(
@@ -121,6 +131,8 @@ def read_weights(
     Q, R = _read_weight(Q, "Q", space, n, "state"), _read_weight(R, "R", space, m, "input")
     N = read_operator(0 if N is None else N, "N", space, (n, m), "states by inputs")
     weights = Weights(Q, R, N)
+    warn_of_node_order(Q, "Q", states, states)
+    warn_of_node_order(R, "R", inputs, inputs)
     if not is_zero(N) and not _semidefinite(weights.joined(space), space, [Q, R]):
         raise ValueError(
             "N makes the weight [[Q, N], [N', R]] indefinite, so the cost can be negative; "
@@ -136,6 +148,7 @@ def h2_problem(
     C1, D12 = read_output(C1, D12, plant)
     B1 = read_disturbance(B1, plant)
     Q, R, N = (plant.space.wrapped(item) for item in (C1.T @ C1, D12.T @ D12, C1.T @ D12))
+    warn_of_node_order(Q, "C1", plant.states, plant.states)
     problem = Problem(plant, Q, R, N, B1, block([[C1, D12]]))
     _require_costly_inputs(
         problem, "D12' D12 is singular", "give D12 full column rank, with a row for each input"

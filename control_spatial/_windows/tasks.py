@@ -13,7 +13,8 @@ from typing import Any, Protocol
 from threadpoolctl import ThreadpoolController
 
 from .._arguments import count, is_scalar
-from .._numerics.confined import LQSolutions, LQStack, solve
+from .._numerics.confined import solve
+from .._numerics.lq import LQSolutions, LQStack
 from .._progress import progress_bar
 
 # Tasks that are cut and not yet collected. This bounds the memory that they hold.
@@ -66,7 +67,10 @@ class Runner:
             from joblib import Parallel, delayed
 
             # Processes, as threads queue for a lock in OpenBLAS on matrices this small.
-            pool = Parallel(self.workers, return_as="generator", batch_size=1, max_nbytes=None)
+            # The backend is named, as some that a caller may have set cannot stream results.
+            pool = Parallel(
+                self.workers, backend="loky", return_as="generator", batch_size=1, max_nbytes=None
+            )
             yield from pool(map(delayed(_solve_on_one_thread), tasks))
         else:
             yield from map(solve, tasks)

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.linalg
 
 from .._limits import WINDOW_SIZE
-from .._numerics.confined import LQStack
 from .._numerics.factors import root_and_inverse
+from .._numerics.lq import LQStack
 from .._numerics.reduction import minimal_sum
 from .._numerics.stacks import Array, Matrices, snap
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from .._spaces.ambiguity import warn_of_dense_graph
 from .interface import Windows
 from .lattice import LatticeWindow
 from .lattice_optimum import lattice_optima
@@ -18,6 +19,7 @@ def windows_of(problem: Problem, locality: Locality) -> Windows:
 
 
 def optima(problem: Problem, localities: Sequence[Locality], runner: Runner) -> Iterator[Optimum]:
+    warn_of_dense_graph(problem.space)
     if problem.space.invariant:
         return iter(lattice_optima(problem, localities, runner))
     return (network_optimum(problem, locality, runner) for locality in localities)

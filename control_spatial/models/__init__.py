@@ -1,10 +1,10 @@
 """Ready-made plants from u to x, whose outputs carry their states' labels."""
 
-from ._grids import swing
+from ._grids import power_grid, swing
 from ._lattices import consensus, diffusion, platoon
 from ._networks import finite_platoon
 
-__all__ = ["consensus", "diffusion", "finite_platoon", "platoon", "swing"]
+__all__ = ["consensus", "diffusion", "finite_platoon", "platoon", "power_grid", "swing"]
 
 for _name in __all__:
     globals()[_name].__module__ = __name__

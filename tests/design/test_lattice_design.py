@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from oracles import assert_same_system, finite_horizon_costs, flat_loop, hops, total_cost, wire
 
 import control_spatial as cs
-from control_spatial._numerics import confined, riccati
+from control_spatial._numerics import confined, lq, riccati
 from control_spatial._windows.lattice_optimum import lattice_optima
 from control_spatial._windows.locality import Locality
 from control_spatial._windows.problem import lqr_problem
@@ -89,7 +89,7 @@ def test_batched_solver_equals_the_careful_one(seed, order, dt, leaks):
     plant = np.array([np.hstack([site.A, site.B]) for site in [*sites, sites[0]]])
     root, leak = rng.normal(size=(order + 5, order + 3)), rng.normal(size=(leaks, order + 3))
     shared = (np.array([matrix] * 4) for matrix in (leak, root.T @ root, np.eye(order)))
-    problems = confined.LQStack(plant, *shared, bool(dt))
+    problems = lq.LQStack(plant, *shared, bool(dt))
     fast, careful = (confined.solve(problems, fast=choice) for choice in (True, False))
     assert not fast.verdict.any() and not careful.verdict.any()
     np.testing.assert_allclose(fast.value, careful.value, atol=1e-9 * np.abs(fast.value).max())
@@ -102,7 +102,7 @@ def test_batched_solver_takes_a_singular_R_in_discrete_time(seed, order):
     plant = np.hstack([site.A, site.B])[None]
     weight = scipy.linalg.block_diag(root.T @ root, np.diag([0, rng.integers(2)]))[None]
     P, _, passed = riccati.solve_stack(plant, weight, True)
-    careful = confined.solve(confined.LQStack.unconfined(plant, weight, True), fast=False)
+    careful = confined.solve(lq.LQStack.unconfined(plant, weight, True), fast=False)
     assert passed.all()
     np.testing.assert_allclose(P, careful.value, atol=1e-9 * np.abs(P).max())
 

@@ -3,6 +3,7 @@ import multiprocessing
 import pickle
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 
+import joblib
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -104,3 +105,8 @@ def test_progress_bar(capsys):
 def test_bad_options(keywords):
     with pytest.raises((ValueError, TypeError), match=next(iter(keywords))):
         costs(3, **keywords)
+
+
+def test_workers_under_another_joblib_backend():
+    with joblib.parallel_config(backend="multiprocessing"):
+        np.testing.assert_array_equal(costs(workers=2), costs())

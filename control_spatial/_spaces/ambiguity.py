@@ -1,0 +1,41 @@
+"""Warnings about input that has two readings."""
+
+from .._errors import warn
+from .graph import Graph
+from .operators import crosses
+from .signals import Signals
+from .space import Operator, Space
+
+# Among fewer sites, it is ordinary that all are coupled.
+_FEW_SITES = 4
+
+
+def warn_of_node_order(operator: Operator, name: str, rows: Signals, columns: Signals) -> None:
+    """Warn if a matrix follows the links of a NetworkX graph in that graph's order alone."""
+    graph = rows.space
+    if not isinstance(graph, Graph) or graph.listed is None:
+        return
+    found, links = graph.entries(operator), graph.hears + graph.tells
+    found = found.where(crosses(found, rows.layout, columns.layout))
+    first, second = rows.layout[found.rows], columns.layout[found.columns]
+    if (
+        len(first)
+        and not links[first, second].all()
+        and links[graph.listed[first], graph.listed[second]].all()
+    ):
+        warn(
+            f"{name} follows the links of graph only in NetworkX's own order of the nodes, but "
+            f"here node k is site k; build {name} with nodelist=sorted(graph)"
+        )
+
+
+def warn_of_dense_graph(space: Space) -> None:
+    """Warn if a plant's couplings made a graph on which a band limits next to nothing."""
+    if not isinstance(space, Graph) or not space.inferred or space.count <= _FEW_SITES:
+        return
+    if (space.hears + space.tells).nnz >= 0.9 * space.count * (space.count - 1):
+        warn(
+            "sys couples nearly every pair of sites, so in its default graph they are all "
+            "neighbours and band 1 is centralized; pass graph= to NetworkSystem, or sample the "
+            "network with sys.sample(Ts), which keeps its graph"
+        )
