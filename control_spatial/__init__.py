@@ -15,6 +15,7 @@ from ._parameterization.canonical import shifted_canonical_form
 from ._parameterization.explicit import CoprimeFactors, Parameterization, explicit_parameterization
 from ._parameterization.matching import inner_outer, model_matching
 from ._plotting.network import network_plot
+from ._realization.links import Link
 from ._realization.realization import StructuredRealization
 from ._realization.realize import structured_realization
 from ._spaces.kernel import Kernel
@@ -31,6 +32,7 @@ __all__ = [
     "CoprimeFactors",
     "InfeasibleError",
     "Kernel",
+    "Link",
     "LocalizedDesign",
     "NetworkSystem",
     "NoOptimumError",

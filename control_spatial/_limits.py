@@ -20,3 +20,7 @@ def require_dense(size: int, subject: str, remedy: str) -> None:
 
 # Steps that one message takes. Each adds states to a design and to its links.
 DELAY_STEPS = 200
+
+
+# Subcontrollers that are exported, or whose links are listed.
+LISTED_SITES = 1_000_000

@@ -1,24 +1,24 @@
 """One check of finished subcontrollers against a plant."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import control as ct
 import numpy as np
 
-from .._numerics import sampling
-from .._numerics.lyapunov import output_power
-from .._numerics.stacks import Array, transpose, unique_rows
+from .._numerics.stacks import Array, unique_rows
 from .._realization.circuit import Circuit
-from .._realization.feedback import FeedbackLoop, Measured, close_loop
-from .._realization.method import Deployment, Design
+from .._realization.decoupling import decoupled_performance
+from .._realization.feedback import Measured, close_loop
+from .._realization.method import Design
+from .._realization.performance import describe_cost, loop_performance
 from .._realization.realization import StructuredRealization
 from .._realization.realize import as_deployment
-from .._spaces.fourier import site_average
-from .._spaces.operators import block
-from .._spaces.search import site_maximum
+from .._spaces.signals import Signals
 from .._spaces.space import OperatorLike
-from .._spaces.stability import growth_rates, is_stable_operator
-from .._windows.problem import Weights, read_weights
+from .._systems.lazy import model_of
+from .._systems.structured import StructuredSystem
+from .._windows.problem import Problem, Weights, read_disturbance, read_weights
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +37,9 @@ class RealizationCheck:
     states, messages : int or numpy.ndarray
         The states of a subcontroller, and the number of sites that it hears: one number on a
         lattice, and one for each site of a network.
+    cost_error : float
+        0 where `cost` is exact. On a large network `cost` may be an estimate, which is the same
+        on each run, and this is its standard error.
 
     Examples
     --------
@@ -50,13 +53,16 @@ class RealizationCheck:
     band: int | float
     states: int | Array
     messages: int | Array
+    cost_error: float = 0.0
 
     def __repr__(self) -> str:
         def span(counts: int | Array) -> str:
             low, high = np.min(counts), np.max(counts)
             return f"{low} per site" if low == high else f"{low} to {high} per site"
 
-        cost = "no weights given" if self.cost is None else f"{self.cost:.10g} per site"
+        cost = (
+            "no weights given" if self.cost is None else describe_cost(self.cost, self.cost_error)
+        )
         return (
             f"stable:   {'yes' if self.stable else 'NO'}\ncost:     {cost}\n"
             f"band:     {self.band}\nstates:   {span(self.states)}\nmessages: {span(self.messages)}"
@@ -76,11 +82,12 @@ def check_realization(
     """Close the subcontrollers around a plant, and report on the loop.
 
     The loop is analysed from its own matrices, independently of the design: by wavenumber on a
-    lattice, and as one dense system otherwise.
+    lattice, and by sparse methods on a network of any size. If they cannot decide on stability,
+    the call raises a ``ValueError``.
 
     Parameters
     ----------
-    realization : StructuredRealization or LocalizedDesign
+    realization : StructuredRealization or design
         The subcontrollers. Sampled ones may meet a continuous plant; the cost then includes
         what happens between samples.
     plant : SpatiallyInvariantSystem, NetworkSystem or StateSpace, optional
@@ -110,43 +117,34 @@ def check_realization(
     messages: 2 per site
     """
     deployment = as_deployment(realization, "realization")
-    loop = close_loop(deployment, plant, B1, measure)
-    weights = _weights(deployment, Q, R, N)
-    stable = _is_stable(loop)
-    cost = None if weights is None else _cost(loop, weights) if stable else np.inf
-    return RealizationCheck(stable, cost, *_layout(deployment.subcontrollers.circuit))
-
-
-def _weights(
-    deployment: Deployment, Q: OperatorLike | None, R: OperatorLike | None, N: OperatorLike | None
-) -> Weights | None:
-    if Q is None and R is None and N is None:
-        return deployment.problem.weights if deployment.problem else None
-    if Q is None or R is None:
+    circuit, problem = deployment.subcontrollers.circuit, deployment.problem
+    if (Q is None) != (R is None) or (Q is None and N is not None):
         raise TypeError("Q or R is missing; pass both, or neither for the weights of the design")
-    given = deployment.subcontrollers
-    return read_weights(Q, R, N, given.measured, given.controls)
 
+    def weights_on(states: Signals) -> Weights | None:
+        if Q is not None and R is not None:
+            return read_weights(Q, R, N, states, circuit.controls)
+        return problem.weights if problem and problem.plant.states.size == states.size else None
 
-def _is_stable(loop: FeedbackLoop) -> bool:
-    if loop.jump is None:
-        return is_stable_operator(loop.A, loop.space, bool(loop.dt))
-
-    def rates(F: Array, J: Array) -> Array:
-        return growth_rates(sampling.period_map(F, J, loop.period), True)
-
-    return site_maximum(loop.space, [loop.A, loop.jump], rates, 0.0) < 0
-
-
-def _cost(loop: FeedbackLoop, weights: Weights) -> float:
-    def cost(A: Array, B: Array, C: Array, W: Array, J: Array | None = None) -> Array:
-        if J is not None:
-            return sampling.mean_cost(A, J, B, transpose(C) @ W @ C, loop.period, B[..., :0])
-        return output_power(A, B, transpose(C) @ W @ C, bool(loop.dt))
-
-    weight = Weights(*map(loop.carry, weights)).joined(loop.space)
-    operators = [loop.A, loop.noise(), block([[loop.Cx], [loop.Cu]]), weight]
-    return site_average(loop.space, operators + [loop.jump] * (loop.jump is not None), cost)
+    found, weighted = None, True
+    if problem and measure is None and _is_model(plant, problem) and not deployment.sensing:
+        weight = cast(Weights, weights_on(problem.plant.states)).joined(problem.space)
+        posed = problem if B1 is None else replace(problem, B1=read_disturbance(B1, problem.actual))
+        if posed.B1.shape[0] == problem.B1.shape[0]:
+            found = decoupled_performance(circuit, posed, weight)
+    if found is None:
+        loop = close_loop(deployment, plant, B1, measure)
+        weights = weights_on(loop.states)
+        weighted, size = weights is not None, loop.Cx.shape[0] + loop.Cu.shape[0]
+        weight = (
+            Weights(*map(loop.carry, weights)).joined(loop.space)
+            if weights
+            else loop.space.zeros(size, size)
+        )
+        found = loop_performance(loop, weight)
+    return RealizationCheck(
+        found.stable, found.cost if weighted else None, *_layout(circuit), found.error
+    )
 
 
 def _layout(circuit: Circuit) -> tuple[int | float, int | Array, int | Array]:
@@ -160,3 +158,13 @@ def _layout(circuit: Circuit) -> tuple[int | float, int | Array, int | Array]:
     )
     band = int(hops) if hops < np.inf else np.inf
     return (band, int(states[0]), int(heard[0])) if space.invariant else (band, states, heard)
+
+
+def _is_model(plant: ct.LTI | None, problem: Problem) -> bool:
+    if plant is None:
+        return True
+    return (
+        isinstance(plant, StructuredSystem)
+        and model_of(plant).operators is problem.actual.operators
+        and (plant.dt or 0) == problem.plant.dt
+    )

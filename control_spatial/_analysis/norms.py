@@ -10,8 +10,10 @@ from .._arguments import full_realization
 from .._errors import warn
 from .._limits import require_dense
 from .._numerics import sparsity
+from .._numerics.large import DENSE_STATES, sparse_performance
 from .._numerics.norms import squared_h2
 from .._numerics.peak import peak_gains
+from .._numerics.sparsity import Sparse
 from .._numerics.stacks import Array, Matrices, transpose
 from .._spaces.column import find_column
 from .._spaces.fourier import measure_at, site_average
@@ -21,6 +23,9 @@ from .._spaces.search import Search, site_maximum
 from .._spaces.stability import is_stable_operator, search_poles
 from .._systems.conversion import as_model
 from .._systems.model import Model
+
+# The states times the inputs of a large network whose norm is summed exactly.
+_SUMMED_ENTRIES = 200_000_000
 
 
 def h2_per_site(sys: ct.LTI) -> float:
@@ -116,7 +121,13 @@ def _sparse_squared_h2(operators: Quadruple, discrete: bool) -> float:
     leaders[source] = state
     shared = sparse.csr_array((np.ones(len(state)), (state, leaders[source])), shape=(n, n))
     for members in sparsity.components(abs(A) + shared):
-        require_dense(members.shape[1], "the H2 norm", "try it on a part of the network")
+        if members.shape[1] > 2 * DENSE_STATES:
+            found = [_large_squared_h2(A[at][:, at], B[at], C[:, at], discrete) for at in members]
+            if np.isfinite(found).all():
+                total += sum(found)
+                continue
+        remedy = "try a part of the network, or see check_realization for an estimate"
+        require_dense(members.shape[1], "the H2 norm", remedy)
         drive, view = (sparsity.cut_with_rest(M, members, members[:, :0])[1] for M in (B, outputs))
         direct = np.zeros((len(members), view.shape[2], drive.shape[2]))
         stack = Matrices(sparsity.cut(A, members, members), drive, transpose(view), direct)
@@ -156,3 +167,10 @@ def _shows_unstable_poles(system: Model, found: Search | None) -> bool:
     return bool(
         np.isinf(measure_at(system.wrapped, norms, beyond[:: 1 + len(beyond) // 400])).any()
     )
+
+
+def _large_squared_h2(A: Sparse, B: Sparse, C: Sparse, discrete: bool) -> float:
+    """Return the exact value, or ``inf`` if a mode is unstable or the sum is too long."""
+    if A.shape[0] * len(np.unique(B.indices)) > _SUMMED_ENTRIES:
+        return np.inf
+    return sparse_performance(A, B, C, sparse.eye_array(C.shape[0]), discrete, exact=True).cost

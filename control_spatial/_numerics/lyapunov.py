@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from .compensated import product_sum, two_sum
+from .factors import scaled_root
 from .squaring import square_up
 from .stability import TRUSTED_SQUARINGS, all_stable
 from .stacks import EPS, Array, add_diagonal, diagonal, largest, symmetrize, transpose
@@ -38,14 +39,14 @@ def output_power(A: Array, B: Array, Q: Array, discrete: bool) -> Array:
 
 def quick_power(A: Array, B: Array, Q: Array, discrete: bool) -> tuple[Array, Array]:
     """Return ``trace(B' X B)``, and where A is proven stable and the error is bounded."""
-    X, bound, passed = bounded_solution(A, Q, discrete)
+    X, bound, _, passed = _bounded_solution(A, Q, discrete)
     with np.errstate(all="ignore"):
         values, errors = ((B * (M @ B)).sum(axis=(-2, -1)) for M in (X, bound))
         return np.maximum(values, 0.0), passed & (errors <= _FAST_ACCURACY * values)
 
 
-def bounded_solution(A: Array, Q: Array, discrete: bool) -> tuple[Array, Array, Array]:
-    """Return X by squaring, a matrix that bounds its error, and where that bound holds."""
+def _bounded_solution(A: Array, Q: Array, discrete: bool) -> tuple[Array, Array, Array, Array]:
+    """Return X by squaring, a bound on its error, that bound's decay, and where it holds."""
     with np.errstate(all="ignore"):
         X, passed = square_up(A, Q, discrete, squarings=TRUSTED_SQUARINGS)
         size = np.sqrt(np.abs(diagonal(X)) + EPS**2 * largest(X)[..., None]) + 1e-100
@@ -60,7 +61,7 @@ def bounded_solution(A: Array, Q: Array, discrete: bool) -> tuple[Array, Array, 
         )
         root = np.sqrt(slack)
         miss = np.abs(_residual(A, bound, cover, discrete)) / (root[..., None] * root[..., None, :])
-        return X, 2 * bound, passed & settled & (miss.sum(axis=-1) < 0.5).all(axis=-1)
+        return X, 2 * bound, slack, passed & settled & (miss.sum(axis=-1) < 0.5).all(axis=-1)
 
 
 def careful_power(
@@ -179,3 +180,31 @@ def _moved(A: Array, size: Array, discrete: bool) -> Array:
     """Return the size of each column of the terms of the residual."""
     change = np.abs(add_diagonal(A, -1.0) if discrete else A)
     return (size[..., None, :] @ change)[..., 0, :]
+
+
+def certified_power(
+    A: Array, S: Array, Q: Array, discrete: bool
+) -> tuple[float, Array, Array] | None:
+    """Return the sum of ``trace(X S)`` over a stack and a proof of stability, or None.
+
+    The proof is the states' scales, and for each member a bound on a Lyapunov function whose
+    decay, in those scales, is at least the squared length of the state.
+    """
+    X, Y, decay, passed = _bounded_solution(A, Q, discrete)
+    with np.errstate(all="ignore"):
+        values = (X * S).sum(axis=(1, 2))
+        passed &= (Y * S).sum(axis=(1, 2)) <= _FAST_ACCURACY * values
+    for member in np.flatnonzero(~passed):
+        if not all_stable(A[member, None], discrete):
+            return None
+        solver = SchurLyapunov(A[member], discrete)
+        values[member] = careful_power(A[member], scaled_root(S[member]), Q[member], discrete)
+        prices = np.abs(np.diag(solver.solve(Q[member])))
+        decay[member] = EPS * (prices + 1e-12 * prices.max() + 1e-200)
+        Y[member] = 2 * solver.refine(np.diag(decay[member]), lambda high, low: np.diag(high))[0]
+    scale = np.sqrt(decay)
+    return (
+        float(values.sum()),
+        scale,
+        (np.abs(Y) / (scale[..., None] * scale[:, None])).sum(axis=2).max(axis=1),
+    )

@@ -116,3 +116,20 @@ def selection(chosen: Array, size: int) -> Sparse:
         np.arange(len(chosen) + 1, dtype=np.int32),
     )
     return sparse.csr_array(entries, shape=(len(chosen), size))
+
+
+def stacked_rows(stack: Array, columns: Array, chosen: Array, width: int) -> Sparse:
+    """Return the `chosen` rows of a stack, whose member k lies in the columns ``columns[k]``."""
+    values = stack[chosen]
+    present = values != 0
+    places = columns.astype(np.int32)[np.nonzero(chosen)[0]][present]
+    first = np.append(0, np.cumsum(present.sum(axis=1))).astype(np.int32)
+    return sparse.csr_array((values[present], places, first), shape=(len(values), width))
+
+
+def cut_with_outliers(
+    matrix: Sparse, rows: Array, columns: Array
+) -> tuple[Array, tuple[Array, Array, Array]]:
+    """Also return the row, column and value of each entry of those rows that lies outside."""
+    inside, owner, keys, values = _cut(matrix, rows, columns)
+    return inside, (rows.ravel()[owner], keys % matrix.shape[1], values)

@@ -11,7 +11,7 @@ import scipy.linalg
 from scipy import sparse
 
 from .factors import scaled_root
-from .sampling import added_covariance
+from .sampling import over_period
 from .sparsity import Sparse, components, cut, scatter
 from .stacks import Array, transpose
 
@@ -57,7 +57,7 @@ def _exponential_step(
         # The mean of the noise explains part of what it adds, and the rest is independent of it.
         explained = length * held @ noise @ transpose(held)
         rest = (
-            scaled_root(added_covariance(blocks, noise, length) - explained)
+            scaled_root(over_period(blocks, noise, 0 * noise, length)[1] - explained)
             if noise.any()
             else 0 * free
         )

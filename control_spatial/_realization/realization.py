@@ -1,5 +1,6 @@
 """One ordinary state-space controller for each site, and all of them assembled."""
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import overload
@@ -11,6 +12,8 @@ from .._spaces.space import Space
 from .._storage import Result, State
 from .._systems.conversion import System, as_system
 from .._types import SiteLike, Timebase
+from .export import export
+from .links import Link, every_site, links_into
 from .method import Deployment
 from .sampling import Sampled
 
@@ -19,8 +22,9 @@ class StructuredRealization(Result[Deployment], Sequence[ct.StateSpace]):
     """A lazy sequence of subcontrollers, as `structured_realization` returns it.
 
     Item n is a `control.StateSpace` that reads the plant's state labels of site n and writes
-    its input labels. It sends the message ``msg<n>``, and reads those of the sites that it
-    hears. A site is a flat index, a tuple of coordinates or the name of a NetworkX node.
+    its input labels; under output feedback it reads the output labels. Its other signals are the
+    messages that `wiring` lists. A site is a flat index,
+    a tuple of coordinates or the name of a NetworkX node.
 
     Examples
     --------
@@ -96,3 +100,19 @@ class StructuredRealization(Result[Deployment], Sequence[ct.StateSpace]):
     @property
     def _dt(self) -> Timebase:
         return self._record.subcontrollers.dt
+
+    @property
+    def wiring(self) -> list[Link]:
+        """One `Link` for each sender and receiver; on an infinite lattice, those into site 0."""
+        return links_into(every_site(self._record.subcontrollers))
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write the subcontrollers and their wiring to a file, with every number exact.
+
+        Parameters
+        ----------
+        path : str or path
+            Its suffix chooses JSON (``.json``), MATLAB (``.mat``) or C99 (``.c``), which needs
+            discrete time. If the export fails, an existing file stays as it was.
+        """
+        export(self._record.subcontrollers, path)

@@ -1,10 +1,13 @@
 """From a design, or from any pair of closed loops, to subcontrollers."""
 
+from typing import Literal
+
 import control as ct
 import numpy as np
 from scipy import sparse
 
 from .._arguments import positive, shared_timebase
+from .._errors import warn
 from .._spaces import algebra
 from .._spaces.column import find_column
 from .._spaces.lattice import Lattice
@@ -14,11 +17,15 @@ from .._storage import Lazy, record_of
 from .._systems.conversion import as_model
 from .._systems.given import Shape, read_stable
 from .._systems.model import Model
-from .._windows.closed_loops import ClosedLoops, LatticeLoops, SparseLoops
+from .._windows.closed_loops import ClosedLoops, LatticeLoops, SparseLoops, WindowLoops
 from .circuit import Subcontrollers
+from .column_form import column_form
 from .method import Deployment, Design, Style
 from .realization import StructuredRealization
 from .row_form import RowForm
+
+# The row form warns if a site may need this many states, and so many times the column form's.
+_LARGE_ROW, _TIMES_LARGER = 150, 5
 
 
 def structured_realization(
@@ -27,26 +34,32 @@ def structured_realization(
     *,
     p: float = 1,
     phi_x: ct.LTI | None = None,
+    form: Literal["row", "column"] = "row",
+    progress: bool = False,
 ) -> StructuredRealization:
     """Realize a controller as one subcontroller for each site.
 
     Call it as ``structured_realization(design)`` or ``structured_realization(phi_x, phi_u)``.
-    The controller is ``v = x + (I - (s + p) phi_x) v``, ``u = (s + p) phi_u v``. Each site
-    realizes its own row of it minimally, and sends its v to the sites within the band.
 
     Parameters
     ----------
-    design : LocalizedDesign, BandedTF, NetworkSystem or LTI system
-        A design, or the closed loop `phi_x`.
+    design : design or LTI system
+        Any design of this package, or the closed loop `phi_x`.
     phi_u : BandedTF, NetworkSystem or LTI system, optional
         The closed loop to the inputs. The pair must satisfy ``(sI - A) phi_x - B phi_u = I``
         for the plant; `check_realization` confirms the result. The labels of their outputs
         name the plant's states and inputs.
     p : float, optional
-        A positive rate, best near the loop's bandwidth. It changes the states and not the
+        The row form's rate, best near the loop's bandwidth. It changes the states and not the
         transfer function. In discrete time z stands for ``s + p``.
     phi_x : optional
         The first argument by its other name.
+    form : {"row", "column"}, optional
+        Both give the same controller. In the row form a site sends one message to all its
+        neighbours. In the column form it sends two rounds to each, and is far smaller and quicker
+        to build where the sites differ. A banded gain has only one form.
+    progress : bool, optional
+        Show a progress bar while all sites are built, which needs tqdm.
 
     Returns
     -------
@@ -60,7 +73,9 @@ def structured_realization(
     >>> bool(ct.feedback(plant, K, sign=1).poles().real.max() < 0)
     True
     """
-    style = Style("row", positive(p, "p"))
+    if not isinstance(form, str) or form not in ("row", "column"):
+        raise ValueError(f"form is {form!r}; pass 'row' or 'column'")
+    style = Style(form, positive(p, "p"), bool(progress))
     if design is not None and phi_x is not None:
         raise TypeError("design and phi_x were both given; pass a design, or phi_x and phi_u")
     design = phi_x if design is None else design
@@ -123,7 +138,12 @@ def _require_unit_start(phi_x: Quadruple, states: Signals) -> None:
 
 
 def realize_loops(loops: ClosedLoops, style: Style) -> Subcontrollers:
-    return RowForm(loops, style.p, style.progress)
+    if style.form == "column":
+        return column_form(loops, style.progress)
+    if isinstance(loops, WindowLoops):
+        _warn_of_large_rows(loops)
+    form = RowForm(loops, style.p, style.progress)
+    return form.circuit if style.progress else form
 
 
 def as_deployment(value: object, name: str) -> Deployment:
@@ -135,3 +155,19 @@ def as_deployment(value: object, name: str) -> Deployment:
             "returns"
         )
     return record_of(value)
+
+
+def _warn_of_large_rows(loops: WindowLoops) -> None:
+    """A row holds the states of every window that it lies in, before its reduction."""
+    count, column = loops.states.space.count, 0
+    rows = np.zeros(count, dtype=int)
+    for stack in loops.columns():
+        sites = np.sort(loops.both.layout[stack.members.rows], axis=1)
+        np.add.at(rows, sites[np.diff(sites, prepend=-1) != 0], stack.A.shape[-1])
+        column += len(stack.cells) * (stack.A.shape[-1] - stack.B.shape[-1])
+    if rows.max() > _LARGE_ROW and rows.sum() > _TIMES_LARGER * column:
+        warn(
+            f"the row form may need up to {rows.sum():,} states, and {rows.max():,} at one site, "
+            f"where the column form has {column:,} in all; use structured_realization(design, "
+            "form='column')"
+        )

@@ -6,8 +6,7 @@ import numpy as np
 import scipy.linalg
 from scipy import sparse
 
-from .._limits import require_dense
-from .._numerics import sparsity
+from .._numerics.large import sparse_stable
 from .._numerics.stability import all_stable
 from .._numerics.stacks import Array, largest, slices
 from .kernel import Kernel, symbols_at, taps_of
@@ -27,12 +26,7 @@ def is_stable_operator(A: Operator, space: Space, discrete: bool) -> bool:
         return True
     if isinstance(space, Lattice):
         return search_poles(A, space, discrete, 0.0).best < 0
-    matrix = sparse.csr_array(A)
-    for members in sparsity.components(matrix, "strong"):
-        require_dense(members.shape[1], "the stability test", "try it on a part of the network")
-        if not all_stable(sparsity.cut(matrix, members, members), discrete):
-            return False
-    return True
+    return sparse_stable(sparse.csr_array(A), discrete)
 
 
 def poles_at(A: Kernel, waves: Array) -> Array:

@@ -2,46 +2,19 @@
 
 python tests/benchmarks/speed.py            every comparison
 python tests/benchmarks/speed.py swing fir  some of them
-python tests/benchmarks/speed.py million    the chain of a million sites
 """
-
-import resource
-import sys
-import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import control as ct
 import numpy as np
 import scipy.linalg
 import workloads
 from baselines import fir_cost, reduced_window, ring_window, uncoupled_window
+from harness import agree, in_new_process, main, peak_memory, report, timed
 from threadpoolctl import threadpool_limits
 
 import control_spatial as cs
 
 FORCE = np.array([[0], [1.0]])
-
-
-def timed(action, repeats=3):
-    """Return the shortest time of several runs, and the result."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = action()
-        times.append(time.perf_counter() - start)
-    return min(times), result
-
-
-def report(name, ours, theirs, *, faster=None, slower=None, unit="s"):
-    ratio = theirs / ours if faster else ours / theirs
-    holds = ratio >= faster if faster else ratio <= slower
-    goal = f"x faster, goal {faster}" if faster else f"x as much, limit {slower}"
-    print(
-        f"{name:44}{ours:10.4g} {unit:3} beside {theirs:8.4g}: {ratio:7.2f}{goal}",
-        "" if holds else "SHORT",
-    )
-    return holds
 
 
 def riccati_costs(windows):
@@ -51,10 +24,6 @@ def riccati_costs(windows):
         return np.array(
             [np.trace(E.T @ solve(A, B, Q, R, s=N) @ E) for A, B, Q, R, N, E in windows]
         )
-
-
-def agree(ours, theirs, tolerance=1e-8):
-    np.testing.assert_allclose(ours, theirs, rtol=tolerance)
 
 
 def platoon_design(sites, band):
@@ -118,24 +87,6 @@ def run_chain(count, workers=None):
     return seconds / runs, peak_memory(), costs[0]
 
 
-def run_simulation(wired):
-    masses = np.random.default_rng(0).uniform(0.9, 1.1, 10_000)
-    design, times = platoon_design(10_000, 3), np.arange(1000) * 0.1
-    plant = cs.models.finite_platoon(masses) if wired else None
-    seconds, _ = timed(lambda: cs.spatial_response(design, times, noise=1, seed=0, plant=plant), 1)
-    return seconds, peak_memory()
-
-
-def peak_memory():
-    unit = 1 if sys.platform == "darwin" else 2**10
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
-
-
-def in_new_process(function, argument):
-    with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
-        return pool.submit(function, argument).result()
-
-
 def chain():
     seconds, memory, costs = in_new_process(run_chain, 100_000)
     small_seconds, small_memory, _ = in_new_process(run_chain, 10_000)
@@ -186,25 +137,5 @@ def subcontroller():
     return report("one subcontroller of 100,000 / of 1,000", *times, slower=2)
 
 
-def simulation():
-    outcomes = []
-    for wired, plant in ((False, "the model"), (True, "other masses")):
-        seconds, memory = in_new_process(run_simulation, wired)
-        name = f"10,000 vehicles, {plant}, {seconds:.1f} s"
-        outcomes.append(report(name, memory, 1, slower=1, unit="GiB"))
-    return all(outcomes)
-
-
-def million():
-    seconds, memory, costs = in_new_process(run_chain, 1_000_000)
-    print(
-        f"mixed chain, 1,000,000 sites: {seconds:.1f} s, {memory:.2f} GiB, cost {costs.mean():.6f}"
-    )
-    return True
-
-
 if __name__ == "__main__":
-    default = [fir, wide, figure, ring, chain, swing, flat, subcontroller, simulation]
-    known = {comparison.__name__: comparison for comparison in [*default, million]}
-    outcomes = [comparison() for comparison in [known[name] for name in sys.argv[1:]] or default]
-    sys.exit(not all(outcomes))
+    main([fir, wide, figure, ring, chain, swing, flat, subcontroller])

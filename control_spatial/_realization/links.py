@@ -1,0 +1,63 @@
+"""The messages between subcontrollers, and their delays."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from .._limits import LISTED_SITES
+from .._spaces.grid import Site
+from .circuit import Subcontrollers
+from .subcontroller import Port, Subcontroller
+
+
+class Link(NamedTuple):
+    """One row of `StructuredRealization.wiring`: the signals that one site sends to another.
+
+    Attributes
+    ----------
+    sender, receiver : int or tuple of int
+        The two sites.
+    signals : tuple of str
+        The labels among the sender's outputs.
+    delay : int
+        The sampling periods that the signals take.
+    received : tuple of str
+        The labels among the receiver's inputs. They differ from `signals` only under a delay.
+
+    Examples
+    --------
+    >>> design = cs.localized_lqr(cs.models.consensus(9), cs.laplacian(), 1, band=1)
+    >>> cs.structured_realization(design).wiring[0]
+    Link(sender=1, receiver=0, signals=('msg1[0]',), delay=0, received=('msg1[0]',))
+    """
+
+    sender: Site
+    receiver: Site
+    signals: tuple[str, ...]
+    delay: int
+    received: tuple[str, ...]
+
+
+def every_site(subcontrollers: Subcontrollers) -> list[Subcontroller]:
+    """Return all the subcontrollers, or on an infinite lattice the one at the origin."""
+    space = subcontrollers.measured.space
+    if not space.finite:
+        return [subcontrollers.at(space.locate((0,) * space.ndim))]
+    if space.count > LISTED_SITES:
+        raise ValueError(
+            f"the subcontrollers live on {space}, and at most {LISTED_SITES:,} are listed; design "
+            "on the infinite lattice, whose one subcontroller serves every site"
+        )
+    return [subcontrollers.at(site) for site in range(space.count)]
+
+
+def links_into(sites: Iterable[Subcontroller]) -> list[Link]:
+    links = []
+    for own in sites:
+        ports: dict[tuple[Site, int], list[Port]] = defaultdict(list)
+        for port in own.received:
+            ports[port.sender, port.delay].append(port)
+        for (sender, delay), group in ports.items():
+            _, sent, received, _ = zip(*group, strict=True)
+            links.append(Link(sender, own.site, sent, delay, received))
+    return links
