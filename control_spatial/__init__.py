@@ -6,9 +6,12 @@ from ._analysis.norms import h2_per_site, hinf_norm, is_stable
 from ._analysis.poles import SpatialPoles, spatial_poles
 from ._analysis.response import SpatialResponse
 from ._analysis.simulation import spatial_response
+from ._design.banded.design import BandedDesign, banded_lqr
 from ._design.centralized import centralized_cost
 from ._design.closed_forms import consensus_cost
+from ._design.estimator import Estimator, banded_lqe, localized_lqe
 from ._design.localized import LocalizedDesign, localized_h2syn, localized_lqr
+from ._design.output_feedback import OutputFeedback, output_feedback
 from ._design.sweep import BandSweep, band_sweep, smallest_band
 from ._errors import InfeasibleError, NoOptimumError
 from ._parameterization.canonical import shifted_canonical_form
@@ -28,14 +31,17 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BandSweep",
+    "BandedDesign",
     "BandedTF",
     "CoprimeFactors",
+    "Estimator",
     "InfeasibleError",
     "Kernel",
     "Link",
     "LocalizedDesign",
     "NetworkSystem",
     "NoOptimumError",
+    "OutputFeedback",
     "Parameterization",
     "RealizationCheck",
     "SpatialPoles",
@@ -43,6 +49,8 @@ __all__ = [
     "SpatiallyInvariantSystem",
     "StructuredRealization",
     "band_sweep",
+    "banded_lqe",
+    "banded_lqr",
     "centralized_cost",
     "check_realization",
     "consensus_cost",
@@ -55,11 +63,13 @@ __all__ = [
     "laplacian",
     "local_error",
     "localized_h2syn",
+    "localized_lqe",
     "localized_lqr",
     "model_matching",
     "models",
     "network",
     "network_plot",
+    "output_feedback",
     "shifted_canonical_form",
     "smallest_band",
     "spatial_poles",

@@ -95,3 +95,19 @@ def stiff_grid(seed, buses=14):
     sizes = 10 ** rng.uniform(1, 4.7, buses) * np.where(rng.random(buses) < 0.1, -0.01, 1)
     inertias = rng.uniform(0.05, 0.5, buses) * (rng.random(buses) < 0.3)
     return cs.models.swing(np.column_stack([ends, sizes]), inertias, 0.1)
+
+
+def canal(pools=10):
+    """Each pool has its level and three delay states. Its gate drains the pool before it."""
+    pool = np.diag([1.0, 0, 0, 0]) + np.diag([0.1, 1, 1], 1)
+    B = np.kron(np.eye(pools), [[0], [0], [0], [1]]) + np.kron(
+        np.eye(pools, k=1), [[-0.1], [0], [0], [0]]
+    )
+    sites = {"state_sites": np.arange(4 * pools) // 4, "input_sites": range(pools)}
+    return cs.NetworkSystem(np.kron(np.eye(pools), pool), B, **sites, graph=path_graph(pools), dt=1)
+
+
+def masses_and_springs(C=None, step=0):
+    A, B = cs.Kernel([[0, 1], [0, 0]]) - cs.laplacian() * [[0, 0], [1, 0]], np.array(FORCE)
+    A, B = (1 + step * A, step * B) if step else (A, B)
+    return cs.SpatiallyInvariantSystem(A, B, C, sites=21, dt=step)

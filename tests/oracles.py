@@ -4,6 +4,7 @@ import control as ct
 import numpy as np
 import pytest
 import scipy.linalg
+from scipy import sparse
 from scipy.sparse import csgraph
 
 import control_spatial as cs
@@ -20,9 +21,10 @@ def hops(plant):
     return csgraph.shortest_path(cs.NetworkSystem(plant).graph, unweighted=True)
 
 
-def wire(plant, subcontrollers):
+def wire(plant, subcontrollers, sensors=None):
+    systems = [*subcontrollers, *getattr(subcontrollers, "links", [])]
     return ct.interconnect(
-        list(subcontrollers), inplist=plant.state_labels, outlist=plant.input_labels
+        systems, inplist=sensors or plant.state_labels, outlist=plant.input_labels
     )
 
 
@@ -61,7 +63,7 @@ def assert_same_system(first, second, tolerance=1e-9):
         np.testing.assert_allclose(response(first, point), wanted, rtol=0, atol=tolerance * scale)
 
 
-def finite_horizon_costs(plant, band, weight=None, B1=None, horizon=60):
+def finite_horizon_costs(plant, band, weight=None, B1=None, horizon=60, delay=0):
     """Solve a discrete-time network by least squares over a long horizon.
 
     Return the cost of each site's disturbance, with inf where the constraints have no solution.
@@ -74,13 +76,14 @@ def finite_horizon_costs(plant, band, weight=None, B1=None, horizon=60):
     )
     step = np.kron(np.eye(horizon), np.eye(n, n + m))
     step -= np.kron(np.eye(horizon, k=-1), np.hstack([plant.A, plant.B]))
-    families = []
+    families, times = [], travel_times(plant, delay)
     for state, site in enumerate(plant.state_sites):
         near = [
             distance[at, site] <= M
             for at, M in zip((plant.state_sites, plant.input_sites), bands, strict=True)
         ]
-        free = np.tile(np.concatenate(near), horizon)
+        sites = np.append(plant.state_sites, plant.input_sites)
+        free = (np.concatenate(near) & (np.arange(horizon)[:, None] >= times[sites, site])).ravel()
         start = np.eye(n * horizon)[state]
         particular = np.linalg.lstsq(step[:, free], start, rcond=1e-11)[0]
         feasible = np.abs(step[:, free] @ particular - start).max() < 1e-8
@@ -101,3 +104,22 @@ def finite_horizon_costs(plant, band, weight=None, B1=None, horizon=60):
         return least(offset, np.hstack(bases))
     costs = [np.inf if f is None else least(f[:, 0], f[:, 1:]) for f in families]
     return np.bincount(plant.state_sites, costs, plant.sites)
+
+
+def weight_of(plant, Q, R):
+    return scipy.linalg.block_diag(flat(plant, Q, plant.nstates), flat(plant, R, plant.ninputs))
+
+
+def flat(plant, operator, size):
+    """The matrix of a weight or of B1."""
+    if np.isscalar(operator):
+        return operator * np.eye(size)
+    if isinstance(plant, cs.SpatiallyInvariantSystem):
+        return cs.Kernel(operator).toarray(plant.sites)
+    return np.array(operator)
+
+
+def travel_times(plant, delay):
+    """Entry i, j is the steps that a message from j takes to i."""
+    links = cs.NetworkSystem(plant).graph.toarray()
+    return np.ceil(csgraph.shortest_path(sparse.csr_array(links * (delay + 1e-30))) - 1e-9)

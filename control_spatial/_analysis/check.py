@@ -10,6 +10,7 @@ from .._numerics.stacks import Array, unique_rows
 from .._realization.circuit import Circuit
 from .._realization.decoupling import decoupled_performance
 from .._realization.feedback import Measured, close_loop
+from .._realization.links import slowed
 from .._realization.method import Design
 from .._realization.performance import describe_cost, loop_performance
 from .._realization.realization import StructuredRealization
@@ -18,6 +19,7 @@ from .._spaces.signals import Signals
 from .._spaces.space import OperatorLike
 from .._systems.lazy import model_of
 from .._systems.structured import StructuredSystem
+from .._windows.locality import DelayLike
 from .._windows.problem import Problem, Weights, read_disturbance, read_weights
 
 
@@ -78,6 +80,7 @@ def check_realization(
     *,
     B1: OperatorLike | None = None,
     measure: Measured | None = None,
+    delay: DelayLike | None = None,
 ) -> RealizationCheck:
     """Close the subcontrollers around a plant, and report on the loop.
 
@@ -101,6 +104,9 @@ def check_realization(
         What the subcontrollers read from `plant`. State feedback takes that for the model's x, in
         the cost too. By default it reads the states if they are as many as the model's, and warns
         if that ignores a C of the plant's own. Output feedback reads the outputs.
+    delay : float or array_like, optional
+        The delay of the real links, as for `localized_lqr`, for any discrete-time subcontrollers.
+        A message that was designed to take longer waits for its step.
 
     Returns
     -------
@@ -116,7 +122,7 @@ def check_realization(
     states:   2 per site
     messages: 2 per site
     """
-    deployment = as_deployment(realization, "realization")
+    deployment = slowed(as_deployment(realization, "realization"), delay)
     circuit, problem = deployment.subcontrollers.circuit, deployment.problem
     if (Q is None) != (R is None) or (Q is None and N is not None):
         raise TypeError("Q or R is missing; pass both, or neither for the weights of the design")

@@ -4,11 +4,16 @@ from typing import Any
 
 import control as ct
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import SymLogNorm
+from matplotlib.image import AxesImage
 
 from .. import _drawing
-from .._arguments import count
+from .._arguments import count, number
 from .._numerics.stacks import Array
+from .._spaces.graph import Graph
+from .._spaces.lattice import Lattice
 from .._spaces.signals import Signals, restore_signals, store_signals
 from .._storage import FORMAT, State, read_format
 from .._types import SiteLike
@@ -93,29 +98,88 @@ class SpatialResponse(ct.TimeResponseData):
         return table
 
     def plot(
-        self, signal: str = "x", index: int = 0, ax: Axes | None = None, **kwargs: Any
+        self,
+        signal: str = "x",
+        index: int = 0,
+        ax: Axes | None = None,
+        *,
+        time: float | None = None,
+        label: str | None = None,
+        **kwargs: Any,
     ) -> ct.ControlPlot:
         """Draw `by_site` as a map over time and site, white where a site is at rest.
 
-        Keywords go to Matplotlib's ``imshow``. For time traces, plot one `site`.
-        """
-        from matplotlib import colormaps
-        from matplotlib.colors import SymLogNorm
+        The map shows the sites that move. A plate is drawn as the plate, with each cell's largest
+        value. For time traces, plot one `site`.
 
-        table, ax = self.by_site(signal, index), _drawing.axes(ax)
-        top = float(np.nanmax(np.abs(table))) or 1.0
+        Parameters
+        ----------
+        signal, index
+            As for `by_site`.
+        ax : matplotlib.axes.Axes, optional
+        time : float, optional
+            On a plate or a torus, draw the cells at the time that is nearest to this one.
+        label : str, optional
+            The name of the quantity, for the colour bar.
+        **kwargs
+            Passed to Matplotlib's ``imshow``.
+        """
+        table, space = self.by_site(signal, index), self._signals["x"].space
+        plate = space.plate if isinstance(space, Graph) else None
+        name = label or self._quantity(signal, index)
+        if time is not None and isinstance(space, Lattice) and space.ndim == 2:
+            plate = space.shape[0], space.shape[1]
+        if time is not None and plate is None:
+            raise ValueError(
+                "time picks one picture of a plate or a torus, and this is neither; leave it out"
+            )
+        ax, sizes = _drawing.axes(ax), np.abs(np.nan_to_num(table))
+        if plate:
+            moment = (
+                sizes.argmax(axis=1)
+                if time is None
+                else np.abs(self.t - number(time, "time")).argmin()
+            )
+            name += ", at its peak" if time is None else f", at time {self.t[moment]:g}"
+            image = _map(
+                ax,
+                table[np.arange(len(table)), moment].reshape(plate),
+                name,
+                {"aspect": "equal", **kwargs},
+            )
+            _drawing.integer_ticks(ax.xaxis)
+            return _drawing.finish(ax, [image], "Column", "Row")
         half = (self.t[1] - self.t[0]) / 2
-        style: dict[str, Any] = {
-            "aspect": "auto",
-            "origin": "lower",
-            "interpolation": "nearest" if len(table) <= 400 else "antialiased",
-            "extent": (self.t[0] - half, self.t[-1] + half, -0.5, len(table) - 0.5),
-            "cmap": colormaps["bwr"].resampled(255).with_extremes(bad="0.85"),
-        }
-        if not {"norm", "vmin", "vmax"} & set(kwargs):
-            threshold = 10.0 ** np.ceil(np.log10(top) - _DECADES)
-            style["norm"] = SymLogNorm(threshold, vmin=-top, vmax=top)
-        image = ax.imshow(table, **{**style, **kwargs})
-        ax.figure.colorbar(image, ax=ax, label=f"{signal}[{index}]")
-        _drawing.integer_ticks(ax.yaxis)
+        image = _map(
+            ax,
+            table,
+            name,
+            {"extent": (self.t[0] - half, self.t[-1] + half, -0.5, len(table) - 0.5), **kwargs},
+        )
+        moving = np.flatnonzero(sizes.max(axis=1) >= 10.0**-_DECADES * sizes.max())
+        room = 3 + (moving[-1] - moving[0]) // 4
+        if "extent" not in kwargs:
+            ax.set_ylim(
+                max(moving[0] - room, 0) - 0.5, min(moving[-1] + room, len(table) - 1) + 0.5
+            )
         return _drawing.finish(ax, [image], "Time", "Site")
+
+    def _quantity(self, signal: str, index: int) -> str:
+        kind = {"x": "State", "u": "Control", "w": "Disturbance"}[signal]
+        return f"{kind} {index} of each site" if self._signals[signal].ranks.any() else kind
+
+
+def _map(ax: Axes, table: Array, name: str, given: dict[str, Any]) -> AxesImage:
+    top = float(np.nanmax(np.abs(table))) or 1.0
+    style: dict[str, Any] = {
+        "aspect": "auto",
+        "origin": "lower",
+        "interpolation": "nearest" if len(table) <= 400 else "antialiased",
+        "cmap": colormaps["bwr"].resampled(255).with_extremes(bad="0.85"),
+    }
+    if not {"norm", "vmin", "vmax"} & set(given):
+        style["norm"] = SymLogNorm(10.0 ** np.ceil(np.log10(top) - _DECADES), vmin=-top, vmax=top)
+    image = ax.imshow(table, **{**style, **given})
+    ax.figure.colorbar(image, ax=ax, label=name)
+    _drawing.integer_ticks(ax.yaxis)
+    return image

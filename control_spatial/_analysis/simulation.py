@@ -14,6 +14,7 @@ from .._numerics.sparsity import Sparse
 from .._numerics.stacks import Array
 from .._numerics.stepping import stepper
 from .._realization.feedback import FeedbackLoop, Measured, close_loop, designed_loop
+from .._realization.links import slowed
 from .._realization.method import Design
 from .._realization.realization import StructuredRealization
 from .._realization.realize import as_deployment
@@ -22,6 +23,7 @@ from .._spaces.signals import Signals
 from .._spaces.space import OperatorLike
 from .._storage import record_of
 from .._types import SiteLike
+from .._windows.locality import DelayLike
 from .response import SpatialResponse
 
 
@@ -38,12 +40,13 @@ def spatial_response(
     plant: ct.LTI | None = None,
     B1: OperatorLike | None = None,
     measure: Measured | None = None,
+    delay: DelayLike | None = None,
 ) -> SpatialResponse:
     """Simulate a closed loop without dense flat matrices. Causes given together add up.
 
     Parameters
     ----------
-    design : LocalizedDesign or StructuredRealization
+    design : design or StructuredRealization
         The controller, which starts at rest.
     timepts : array_like
         Equally spaced times. In discrete time the step is dt; for sampled subcontrollers on a
@@ -63,7 +66,7 @@ def spatial_response(
         ``inputs`` hold its mean over the step that follows.
     seed : int or numpy.random.Generator, optional
         The seed of the noise.
-    plant, B1, measure : optional
+    plant, B1, measure, delay : optional
         The loop, as for `check_realization`.
         A design on the infinite lattice needs a finite plant.
 
@@ -81,15 +84,13 @@ def spatial_response(
     method = record_of(design) if isinstance(design, Design) else None
     if (
         method
-        and plant is None
-        and B1 is None
-        and measure is None
+        and all(item is None for item in (plant, B1, measure, delay))
         and not method.problem.physical
         and (promised := method.closed_loops())
     ):
         loop = designed_loop(method.problem, promised[0])
     else:
-        loop = close_loop(as_deployment(design, "design"), plant, B1, measure)
+        loop = close_loop(slowed(as_deployment(design, "design"), delay), plant, B1, measure)
     loop.space.require_finite("a simulation, whose plant= may be a finite copy of the model,")
     times, step = _read_times(timepts, loop)
     signals = {"x": loop.states, "u": loop.inputs, "w": loop.disturbances}

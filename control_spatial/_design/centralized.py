@@ -1,16 +1,22 @@
 """The cost of the best controller that may use every measurement."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._errors import InfeasibleError
 from .._numerics.confined import solve
-from .._numerics.lq import LQStack
+from .._numerics.lq import LQSolutions, LQStack
 from .._numerics.stacks import Array, transpose
-from .._spaces.fourier import site_average
-from .._spaces.space import OperatorLike
+from .._spaces.fourier import Measure, site_average
+from .._spaces.space import Operator, OperatorLike
 from .._systems.conversion import System
 from .._windows.optimum import costs_from, is_infeasible, require_accurate
 from .._windows.problem import Problem, lqr_problem
+
+UNSTABILIZABLE = (
+    "sys has a mode that cannot be stabilized by any controller; add an input that moves it"
+)
 
 
 def centralized_cost(
@@ -45,18 +51,46 @@ def centralized_cost(
 
 
 def unconstrained_cost(problem: Problem) -> float:
-    stuck = "sys has a mode that cannot be stabilized by any controller; add an input that moves it"
-
     def cost(A: Array, B: Array, Q: Array, N: Array, R: Array, B1: Array) -> Array:
-        plant, weight = np.block([A, B]), np.block([[Q, N], [transpose(N), R]])
-        solutions = solve(LQStack.unconfined(plant, weight, problem.discrete))
-        if is_infeasible(solutions.verdict).any():
-            raise InfeasibleError(stuck)
-        require_accurate(solutions.verdict.max(keepdims=True))
-        return costs_from(solutions, B1 @ transpose(B1))[0]
+        return costs_from(_regulators(A, B, Q, N, R, problem.discrete), B1 @ transpose(B1))[0]
 
-    operators = [*problem.plant.operators[:2], problem.Q, problem.N, problem.R, problem.B1]
-    total = site_average(problem.space, operators, cost)
-    if total == np.inf:
-        raise InfeasibleError(stuck)
+    return _mean(problem, [*_operators(problem), problem.B1], cost)
+
+
+def lqg_cost(problem: Problem, dual: Problem) -> float:
+    """Return the cost of regulating Kalman's estimate, plus that of its error."""
+    space, discrete = problem.space, problem.discrete
+
+    def cost(*stacks: Array) -> Array:
+        (A, B, Q, N, R), (At, Ct, S, none, V), pad = stacks[:5], stacks[5:10], stacks[10]
+        filters = _regulators(At, Ct, S, none, V, discrete)
+        error, gains = (
+            filters.value,
+            np.array([filters.gain(k) for k in range(len(A))]) @ transpose(pad),
+        )
+        innovations = transpose(gains) @ (V + discrete * transpose(Ct) @ error @ Ct) @ gains
+        regulated = costs_from(_regulators(A, B, Q, N, R, discrete), innovations)[0]
+        return regulated + (Q * (pad @ error @ transpose(pad))).sum(axis=(1, 2))
+
+    pad = space.identity(problem.plant.states.size, dual.plant.states.size)
+    return _mean(problem, [*_operators(problem), *_operators(dual), pad], cost)
+
+
+def _operators(problem: Problem) -> list[Operator]:
+    return [*problem.plant.operators[:2], problem.Q, problem.N, problem.R]
+
+
+def _regulators(A: Array, B: Array, Q: Array, N: Array, R: Array, discrete: bool) -> LQSolutions:
+    solutions = solve(
+        LQStack.unconfined(np.block([A, B]), np.block([[Q, N], [transpose(N), R]]), discrete)
+    )
+    if is_infeasible(solutions.verdict).any():
+        raise InfeasibleError(UNSTABILIZABLE)
+    require_accurate(solutions.verdict.max(keepdims=True))
+    return solutions
+
+
+def _mean(problem: Problem, operators: Sequence[Operator], cost: Measure) -> float:
+    if (total := site_average(problem.space, operators, cost)) == np.inf:
+        raise InfeasibleError(UNSTABILIZABLE)
     return max(0.0, total)

@@ -9,6 +9,7 @@ from .._arguments import band_pair, is_scalar
 from .._numerics.stacks import Array
 from .._parameterization.explicit import explicit_parameterization
 from .._realization.circuit import Subcontrollers
+from .._realization.composition import with_integrators
 from .._realization.method import Design, Method, Style
 from .._realization.realize import realize_loops
 from .._spaces.operators import Quadruple, part
@@ -21,10 +22,17 @@ from .._systems.model import Model
 from .._systems.network import NetworkSystem
 from .._types import BandLike
 from .._windows.closed_loops import ClosedLoops
-from .._windows.locality import Locality
-from .._windows.problem import Problem, h2_problem, lqr_problem, performance_loop
+from .._windows.locality import Delay, DelayLike, Locality, read_delay
+from .._windows.problem import (
+    Problem,
+    h2_problem,
+    lqr_problem,
+    performance_loop,
+    require_integrals_within,
+)
 from .._windows.tasks import Runner, Submitter
-from .._windows.windows import optima
+from .._windows.windows import infeasible, optima, windows_of
+from .summary import describe_delay, summary
 
 
 @stored("localized design")
@@ -38,7 +46,7 @@ class Localized(Method):
     loops: ClosedLoops
 
     def subcontrollers(self, style: Style) -> Subcontrollers:
-        return realize_loops(self.loops, style)
+        return with_integrators(realize_loops(self.loops, style), self.problem)
 
     def closed_loops(self) -> tuple[Quadruple, Signals]:
         return self._system
@@ -48,10 +56,16 @@ class Localized(Method):
         return self.loops.system()
 
 
-def solve_localized(problem: Problem, band: BandLike, runner: Runner) -> Localized:
-    locality = Locality(*band_pair(band))
+def solve_localized(
+    problem: Problem, band: BandLike, runner: Runner, delay: Delay | None = None
+) -> Localized:
+    locality = Locality(*band_pair(band), delay)
     shown = locality.states if is_scalar(band) else locality.band
+    require_integrals_within(problem, max(locality.band), delay)
     (optimum,) = optima(problem, [locality], runner)
+    if len(optimum.infeasible):
+        subject, widen = f"band={shown} is infeasible", "widen the band (see smallest_band)"
+        raise infeasible(windows_of(problem, locality), optimum.verdicts, runner, subject, widen)
     optimum.require_attained(shown)
     return Localized(problem, shown, optimum.costs, optimum.loops)
 
@@ -121,17 +135,15 @@ class LocalizedDesign(Design[Localized]):
         return f"<LocalizedDesign on {space}: band={self.band}, cost={self.cost:.6g}>"
 
     def __str__(self) -> str:
-        plant, costs = self._record.problem.plant, self._record.costs
-        lines = [
-            f"LocalizedDesign on {plant.describe()}",
-            f"  plant: {plant.states.size:,} states and {plant.inputs.size:,} "
-            f"inputs{plant.space.per_site}",
-            f"  band:  {self.band}",
-            f"  cost:  {self.cost:.10g} per site (squared H2 norm)",
-        ]
-        if len(costs) > 1:
-            lines.append(f"  worst: {costs.max():.10g} at site {costs.argmax()}")
-        return "\n".join(lines)
+        costs = self._record.costs
+        worst = f"{costs.max():.10g} at site {costs.argmax()}" if len(costs) > 1 else None
+        facts = {
+            "delay": describe_delay(self._record.loops.delay),
+            "cost": f"{self.cost:.10g} per site (squared H2 norm)",
+        }
+        return summary(
+            "LocalizedDesign", self._record.problem.plant, band=self.band, **facts, worst=worst
+        )
 
     def _from_format_1(self, state: State) -> Localized:
         # That format holds the problem alone.
@@ -153,6 +165,8 @@ def localized_lqr(
     *,
     band: BandLike,
     B1: OperatorLike | None = None,
+    integral_action: OperatorLike | None = None,
+    delay: DelayLike | None = None,
     workers: int | None = None,
     executor: Submitter | None = None,
     progress: bool = False,
@@ -174,6 +188,14 @@ def localized_lqr(
         The hops that a disturbance may travel, or those for the states and for the inputs.
     B1 : Kernel, array_like or float, optional
         How the disturbance enters. The default is the identity.
+    integral_action : Kernel or array_like, optional
+        A matrix C. The subcontrollers integrate ``C x``, which removes its steady error. As in
+        `control.lqr`, Q also weights the integrals, which follow the states (at each site, on a
+        lattice). The disturbance spares them, unless B1 has rows for them.
+    delay : float or array_like, optional
+        In discrete time, the sampling periods per hop. A message takes ``ceil(delay * hops)``
+        steps. On a network, entry i, j of a matrix is the delay of the link from j to i, and a
+        message takes its fastest path.
     workers : int, optional
         The number of processes that solve windows; -1 takes every core.
     executor : concurrent.futures.Executor, optional
@@ -192,6 +214,10 @@ def localized_lqr(
     NoOptimumError
         If no stabilizing controller attains the infimum.
 
+    See Also
+    --------
+    banded_lqr, band_sweep, smallest_band, structured_realization
+
     Examples
     --------
     >>> spacing = cs.local_error([1, 0])
@@ -200,8 +226,13 @@ def localized_lqr(
     >>> round(design.cost, 6)
     8.026111
     """
-    runner = Runner.parse(workers, executor, progress)
-    return LocalizedDesign(solve_localized(lqr_problem(sys, Q, R, N, B1), band, runner))
+    runner, problem = (
+        Runner.parse(workers, executor, progress),
+        lqr_problem(sys, Q, R, N, B1, integral_action),
+    )
+    return LocalizedDesign(
+        solve_localized(problem, band, runner, read_delay(delay, problem.space, problem.plant.dt))
+    )
 
 
 def localized_h2syn(
@@ -211,6 +242,7 @@ def localized_h2syn(
     *,
     band: BandLike,
     B1: OperatorLike | None = None,
+    delay: DelayLike | None = None,
     workers: int | None = None,
     executor: Submitter | None = None,
     progress: bool = False,
@@ -223,7 +255,7 @@ def localized_h2syn(
         The plant. Only its A and B are read.
     C1, D12 : Kernel, array_like or float
         The output, which may have cross terms. In continuous time D12 needs full column rank.
-    band, B1, workers, executor, progress
+    band, B1, delay, workers, executor, progress
         As for `localized_lqr`, which also lists the errors.
 
     Returns
@@ -237,5 +269,7 @@ def localized_h2syn(
     >>> round(design.cost, 5), round(cs.h2_per_site(design.closed_loop) ** 2, 5)
     (1.2879, 1.2879)
     """
-    runner = Runner.parse(workers, executor, progress)
-    return LocalizedDesign(solve_localized(h2_problem(sys, C1, D12, B1), band, runner))
+    runner, problem = Runner.parse(workers, executor, progress), h2_problem(sys, C1, D12, B1)
+    return LocalizedDesign(
+        solve_localized(problem, band, runner, read_delay(delay, problem.space, problem.plant.dt))
+    )

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import control as ct
 import numpy as np
@@ -11,16 +11,20 @@ from matplotlib.axes import Axes
 from .. import _drawing
 from .._arguments import band_pair, count, is_scalar
 from .._errors import InfeasibleError, warn
+from .._numerics.adi import Undecided
 from .._numerics.stacks import Array
+from .._spaces.ambiguity import warn_of_dense_graph
 from .._spaces.space import OperatorLike
 from .._storage import Result, State, stored
 from .._systems.conversion import System
 from .._types import BandLike
-from .._windows.locality import Locality
-from .._windows.optimum import Optimum, explain, is_infeasible
-from .._windows.problem import Problem, lqr_problem
+from .._windows.locality import DelayLike, Locality, read_delay
+from .._windows.optimum import Optimum, is_infeasible, require_accurate
+from .._windows.problem import Problem, lqr_problem, require_integrals_within
 from .._windows.tasks import Runner, Submitter
-from .._windows.windows import optima, windows_of
+from .._windows.windows import infeasible, optima, windows_of
+from .banded.design import single_band, solve_banded
+from .banded.search import NoGainFound
 from .centralized import unconstrained_cost
 
 # A plot of a larger network leaves out the centralized cost, which would take minutes.
@@ -32,6 +36,7 @@ class Sweep(NamedTuple):
     problem: Problem
     bands: Array
     costs: Array
+    method: str = "localized"
 
 
 class BandSweep(Result[Sweep]):
@@ -54,7 +59,7 @@ class BandSweep(Result[Sweep]):
     def costs(self) -> Array:
         """The infimum at each band, attained or not; ``inf`` where the band is infeasible.
 
-        It is NaN, with a warning, where the band is feasible but no cost passed its check.
+        It is NaN, with a warning, where no cost passed its check, or no banded gain was found.
         """
         return self._record.costs
 
@@ -69,6 +74,8 @@ class BandSweep(Result[Sweep]):
     def plot(self, ax: Axes | None = None, **kwargs: Any) -> ct.ControlPlot:
         """Plot the cost against the band; keywords style the line.
 
+        To compare two sweeps, pass the first plot's ``axes`` to the second.
+
         The centralized cost is drawn too, unless it is yet to be computed for a network of more
         than 2,000 states.
         """
@@ -76,11 +83,12 @@ class BandSweep(Result[Sweep]):
         paired = self.bands.ndim == 2
         places = np.arange(len(self.bands)) if paired else self.bands
         feasible = np.isfinite(self.costs)
-        style = {"marker": "o", "markersize": 4, "label": "localized", **kwargs}
+        style = {"marker": "o", "markersize": 4, "label": self._record.method, **kwargs}
         lines = ax.plot(places[feasible], self.costs[feasible], **style)
         plant = self._record.problem.plant
         quick = plant.space.invariant or plant.states.size <= _QUICK_STATES
-        if (quick or "centralized" in vars(self)) and self.centralized < np.inf:
+        drawn = "centralized" in ax.get_legend_handles_labels()[1]
+        if (quick or "centralized" in vars(self)) and not drawn and self.centralized < np.inf:
             lines.append(ax.axhline(self.centralized, color="C3", ls="--", label="centralized"))
         # The marks sit above the axes, where no cost can be read off.
         top: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
@@ -124,6 +132,9 @@ def band_sweep(
     *,
     bands: Iterable[BandLike],
     B1: OperatorLike | None = None,
+    method: Literal["localized", "banded"] = "localized",
+    integral_action: OperatorLike | None = None,
+    delay: DelayLike | None = None,
     workers: int | None = None,
     executor: Submitter | None = None,
     progress: bool = False,
@@ -132,10 +143,13 @@ def band_sweep(
 
     Parameters
     ----------
-    sys, Q, R, N, B1, workers, executor, progress
+    sys, Q, R, N, B1, integral_action, delay, workers, executor, progress
         As for `localized_lqr`.
     bands : iterable of int or of (int, int)
         The bands to try.
+    method : {"localized", "banded"}, optional
+        The design: `localized_lqr`, or `banded_lqr`. That starts each band from the gain of the
+        narrower one before it, so its cost never rises.
 
     Returns
     -------
@@ -149,7 +163,10 @@ def band_sweep(
            1  1.306562965
            2  1.287901102
     """
-    runner, problem = Runner.parse(workers, executor, progress), lqr_problem(sys, Q, R, N, B1)
+    runner, problem = (
+        Runner.parse(workers, executor, progress),
+        lqr_problem(sys, Q, R, N, B1, integral_action),
+    )
     if isinstance(bands, np.ndarray) and (bands.ndim != 2 or len(bands) == 1):
         bands = np.asarray(bands).ravel()
     given = list(bands) if np.iterable(bands) else []
@@ -157,7 +174,21 @@ def band_sweep(
         raise ValueError(f"bands is {bands!r}; list at least one band, as in bands=range(5)")
     pairs = [band_pair(band, "each of bands") for band in given]
     shown = np.array(pairs)[:, 0] if all(map(is_scalar, given)) else np.array(pairs)
-    found = optima(problem, [Locality(*pair) for pair in pairs], runner)
+    if not isinstance(method, str) or method not in ("localized", "banded"):
+        raise ValueError(f"method is {method!r}; pass 'localized' or 'banded'")
+    late = read_delay(delay, problem.space, problem.plant.dt)
+    if method == "banded":
+        if late:
+            raise ValueError(
+                "delay is not part of a banded design; leave it out, and see its effect with "
+                "check_realization(design, delay=...)"
+            )
+        hops = [single_band(band, "each of bands") for band in given]
+        return BandSweep(
+            Sweep(problem, np.array(hops), _banded_costs(problem, hops, runner), method)
+        )
+    require_integrals_within(problem, min(map(max, pairs)), late)
+    found = optima(problem, [Locality(*pair, late) for pair in pairs], runner)
     return BandSweep(
         Sweep(
             problem,
@@ -171,6 +202,7 @@ def smallest_band(
     sys: System,
     *,
     max_band: int = 20,
+    delay: DelayLike | None = None,
     workers: int | None = None,
     executor: Submitter | None = None,
     progress: bool = False,
@@ -179,7 +211,7 @@ def smallest_band(
 
     Parameters
     ----------
-    sys, workers, executor, progress
+    sys, delay, workers, executor, progress
         As for `localized_lqr`.
     max_band : int, optional
         Where the search gives up.
@@ -195,18 +227,27 @@ def smallest_band(
     1
     """
     runner, problem = Runner.parse(workers, executor, progress), lqr_problem(sys, 1, 1, None, None)
-    sites = np.arange(problem.space.cells)
+    sites, late = np.arange(problem.space.cells), read_delay(delay, problem.space, problem.plant.dt)
+    warn_of_dense_graph(problem.space)
     for hops in range(count(max_band, "max_band") + 1):
-        windows = windows_of(problem, Locality(hops, hops))
+        windows = windows_of(problem, Locality(hops, hops, late))
         verdicts = windows.verdicts(sites, runner)
         failed = np.flatnonzero(is_infeasible(verdicts))
         if len(failed) == 0:
+            if late:
+                # Under delay the verdict rests on the solution after the last message.
+                require_accurate(verdicts)
             return hops
         if not windows.can_grow(failed):
-            raise InfeasibleError(f"no band is feasible: {explain(verdicts, 'add')}", failed)
+            raise infeasible(windows, verdicts, runner, "no band is feasible", "")
         sites = np.flatnonzero(verdicts)
-    cause = explain(verdicts, "raise max_band, or add")
-    raise InfeasibleError(f"no band up to max_band={max_band} is feasible: {cause}", failed)
+    raise infeasible(
+        windows,
+        verdicts,
+        runner,
+        f"no band up to max_band={max_band} is feasible",
+        "raise max_band",
+    )
 
 
 def _cost(optimum: Optimum, band: object) -> float:
@@ -215,3 +256,18 @@ def _cost(optimum: Optimum, band: object) -> float:
     except ValueError as error:
         warn(f"the cost at band {band} is marked NaN, as {error}")
         return np.nan
+
+
+def _banded_costs(problem: Problem, bands: list[int], runner: Runner) -> Array:
+    costs, best = {}, None
+    for hops in sorted(set(bands)):
+        try:
+            found = solve_banded(problem, hops, best.K if best else None, runner)
+            best = found if best is None or found.cost < best.cost else best
+        except InfeasibleError:
+            return np.full(len(bands), np.inf)
+        except (NoGainFound, Undecided) as error:
+            if best is None:
+                warn(f"the cost at band {hops} is marked NaN, as {error}")
+        costs[hops] = best.cost if best else np.nan
+    return np.array([costs[hops] for hops in bands])

@@ -136,3 +136,8 @@ class LQSolutions:
         for same in groups(self._part[solved]):
             members = solved[same]
             yield members, self._position[members], self._responses[self._part[members[0]]]
+
+    def gain(self, member: int) -> Array:
+        """Return the gain of a solved problem that starts from every state."""
+        _, entry, _, inputs = self.response(member)
+        return inputs @ entry

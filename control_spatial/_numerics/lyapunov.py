@@ -114,6 +114,20 @@ class SchurLyapunov:
         Y = _sylvester(self._T, self._T, -self._right.T @ (Q * units) @ self._right)
         return symmetrize(self._Z @ Y @ self._Z.T) / units
 
+    def solve_dual(self, S: Array) -> Array:
+        """Return an unchecked solution for ``A'`` in place of A."""
+        units, backward = np.outer(self._unit, self._unit), self._T.T[::-1, ::-1]
+        Y = _sylvester(backward, backward, -(self._Z.T @ (S / units) @ self._Z)[::-1, ::-1])
+        return symmetrize(self._right @ Y[::-1, ::-1] @ self._right.T) * units
+
+    @property
+    def poles(self) -> Array:
+        values = np.diag(self._T) + 0j
+        pairs = np.flatnonzero(np.diag(self._T, -1))
+        values[pairs] += 1j * np.sqrt(np.abs(self._T[pairs, pairs + 1] * self._T[pairs + 1, pairs]))
+        values[pairs + 1] = values[pairs].conj()
+        return (1 + values) / (1 - values) if self._discrete else values
+
     def refine(
         self,
         Q: Array,

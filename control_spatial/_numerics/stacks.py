@@ -104,3 +104,13 @@ def unique_rows(table: Array) -> Array:
     """Return the distinct rows of integers in order; `np.unique` is many times slower at it."""
     table = table[np.lexsort(table.T[::-1])]
     return table[np.append(True, np.diff(table, axis=0).any(axis=1))[: len(table)]]
+
+
+def complexify(stack: Array) -> Array:
+    """Return the complex part of real forms, which undoes `realify`."""
+    (a, b), (c, d) = (np.split(half, 2, axis=-1) for half in np.split(stack, 2, axis=-2))
+    return (a + d) / 2 + 1j * (c - b) / 2
+
+
+def adjoint(stack: Array) -> Array:
+    return transpose(stack).conj()

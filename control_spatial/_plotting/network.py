@@ -1,21 +1,25 @@
 """A picture of a network and of a design on it."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import control as ct
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from .. import _drawing
 from .._arguments import band_pair, is_table, real_array, require_shape
+from .._design.banded.design import BandedDesign
 from .._design.localized import LocalizedDesign
 from .._numerics.stacks import Array
+from .._realization.method import Method
 from .._spaces.graph import Graph
-from .._storage import record_of
+from .._storage import Result, record_of
 from .._systems.conversion import System
 from .._systems.lazy import model_of
 from .._systems.network import graph_of
@@ -27,7 +31,7 @@ _RELAXED_SITES = 600
 
 
 def network_plot(
-    design: LocalizedDesign | System,
+    design: LocalizedDesign | BandedDesign | System,
     site: SiteLike = None,
     *,
     pos: ArrayLike | Mapping[Hashable, ArrayLike] | None = None,
@@ -36,9 +40,11 @@ def network_plot(
 ) -> ct.ControlPlot:
     """Draw a network with each site's cost, and the window of one disturbance.
 
+    A banded design shows the size of each site's gain, and the sites that one site hears.
+
     Parameters
     ----------
-    design : LocalizedDesign or system
+    design : LocalizedDesign, BandedDesign or system
         A design on a network or a finite lattice. For a system only the graph is drawn.
     site : optional
         The disturbed site, whose window is ringed.
@@ -58,35 +64,55 @@ def network_plot(
     >>> grid = cs.models.swing([(0, 1, 5), (1, 2, 5), (2, 3, 5), (1, 3, 2)], 1, 0.5)
     >>> plot = cs.network_plot(cs.localized_lqr(grid, 1, 1, band=1), site=0)
     """
-    from matplotlib.collections import LineCollection
-
-    designed = isinstance(design, LocalizedDesign)
+    designed = isinstance(design, LocalizedDesign | BandedDesign)
     if not designed and (site is not None or not isinstance(design, StructuredSystem)):
-        raise TypeError("design is no LocalizedDesign; pass one, or a system of ours without site")
+        raise TypeError(
+            "design is no LocalizedDesign or BandedDesign; pass one, or a system of ours without "
+            "site"
+        )
     system = (
-        record_of(design).problem.plant if isinstance(design, LocalizedDesign) else model_of(design)
+        record_of(cast(Result[Method], design)).problem.plant
+        if designed
+        else model_of(cast(System, design))
     )
     system.space.require_finite("a network")
     graph = graph_of(system.space)
-    centre = None if site is None else system.space.locate(site)
+    centre = None if site is None else cast(int, system.space.locate(site))
     points = _layout(graph) if pos is None else _read_positions(pos, graph)
     ax, size = _drawing.axes(ax), float(np.clip(4000 / graph.count, 4, 90))
     links = np.column_stack(sparse.triu(graph.hears + graph.tells).nonzero())
     artists = [ax.add_collection(LineCollection(list(points[links]), colors="0.7", zorder=1))]
-    colours = {"c": design.site_costs} if designed and "color" not in kwargs else {}
-    artists.append(ax.scatter(*points.T, **{"s": size, "zorder": 2, **colours, **kwargs}))
-    if colours:
-        ax.figure.colorbar(artists[-1], ax=ax, label="Cost of the site's disturbance")
+    style: dict[str, Any] = {"s": size, "zorder": 2}
+    names = "window", f"disturbance at {site}"
+    if isinstance(design, LocalizedDesign):
+        style["c"], quantity = design.site_costs, "Cost of the site's disturbance"
+    elif isinstance(design, BandedDesign):
+        squares = system.space.flatten(design.gain).power(2).sum(axis=1)
+        sizes = np.sqrt(np.bincount(system.inputs.sites, squares, graph.count))
+        style.update(
+            c=np.where(sizes > 0, sizes, np.nan),
+            plotnonfinite=True,
+            cmap=colormaps["viridis"].with_extremes(bad="0.8"),
+        )
+        quantity, names, graph = (
+            "Size of the site's gain (grey: no input)",
+            ("sites that it hears", f"site {site}"),
+            graph.reversed,
+        )
+    if "color" in kwargs:
+        style = {"s": size, "zorder": 2}
+    artists.append(ax.scatter(points[:, 0], points[:, 1], **{**style, **kwargs}))
+    if "c" in style:
+        ax.figure.colorbar(artists[-1], ax=ax, label=quantity)
     if centre is not None:
         window = graph.windows(np.array([centre]), max(band_pair(design.band))).indices
         ring: dict[str, Any] = {"facecolors": "none", "edgecolors": "C3", "zorder": 3}
         artists.append(
-            ax.scatter(points[window, 0], points[window, 1], s=3 * size, label="window", **ring)
+            ax.scatter(points[window, 0], points[window, 1], s=3 * size, label=names[0], **ring)
         )
-        label = f"disturbance at {site}"
         artists.append(
             ax.scatter(
-                points[centre, 0], points[centre, 1], s=8 * size, marker="s", label=label, **ring
+                points[centre, 0], points[centre, 1], s=8 * size, marker="s", label=names[1], **ring
             )
         )
         ax.legend(markerscale=0.6)
@@ -110,6 +136,8 @@ def _read_positions(pos: ArrayLike | Mapping[Hashable, ArrayLike] | None, graph:
 
 def _layout(graph: Graph) -> Array:
     """Place sites by multidimensional scaling of their distances in hops."""
+    if graph.plate:
+        return np.indices(graph.plate).reshape(2, -1)[::-1].T * 1.0
     count = graph.count
     small = count <= _RELAXED_SITES
     landmarks = np.linspace(0, count - 1, count if small else _LANDMARKS).round().astype(int)

@@ -2,12 +2,22 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
+import control as ct
+import numpy as np
+
 from .._limits import LISTED_SITES
+from .._numerics.stacks import Matrices
 from .._spaces.grid import Site
+from .._spaces.signals import site_tag
+from .._spaces.space import Operator
+from .._types import Timebase
+from .._windows.locality import read_delay
 from .circuit import Subcontrollers
-from .subcontroller import Port, Subcontroller
+from .method import Deployment
+from .subcontroller import Port, Subcontroller, labelled_system
 
 
 class Link(NamedTuple):
@@ -61,3 +71,33 @@ def links_into(sites: Iterable[Subcontroller]) -> list[Link]:
             _, sent, received, _ = zip(*group, strict=True)
             links.append(Link(sender, own.site, sent, delay, received))
     return links
+
+
+def delay_line(link: Link, dt: Timebase) -> ct.StateSpace:
+    width, order = len(link.signals), len(link.signals) * link.delay
+    system = Matrices(
+        np.eye(order, k=-width),
+        np.eye(order, width),
+        np.eye(width, order, order - width),
+        np.zeros((width, width)),
+    )
+    name = f"link{site_tag(link.sender)}to{site_tag(link.receiver)}by{link.delay}"
+    return labelled_system(
+        system, dt, name, {"inputs": list(link.signals), "outputs": list(link.received)}
+    )
+
+
+def slowed(deployment: Deployment, value: object) -> Deployment:
+    """Make each message take at least the time that a user's delay gives it."""
+    given = deployment.subcontrollers
+    if (delay := read_delay(value, given.measured.space, given.dt)) is None:
+        return deployment
+    circuit, space, remote = given.circuit, given.measured.space, dict[int, Operator]()
+    for planned, operator in circuit.remote:
+        found = space.entries(operator)
+        ends = circuit.rows.layout[found.rows], circuit.wire_signals.layout[found.columns]
+        steps = np.maximum(planned, delay.steps(space, *ends, found.offsets))
+        for late in np.unique(steps).tolist():
+            piece = space.assemble(found.where(steps == late), operator.shape)
+            remote[late] = remote[late] + piece if late in remote else piece
+    return replace(deployment, subcontrollers=replace(circuit, remote=tuple(remote.items())))

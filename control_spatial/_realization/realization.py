@@ -13,7 +13,7 @@ from .._storage import Result, State
 from .._systems.conversion import System, as_system
 from .._types import SiteLike, Timebase
 from .export import export
-from .links import Link, every_site, links_into
+from .links import Link, delay_line, every_site, links_into
 from .method import Deployment
 from .sampling import Sampled
 
@@ -116,3 +116,8 @@ class StructuredRealization(Result[Deployment], Sequence[ct.StateSpace]):
             discrete time. If the export fails, an existing file stays as it was.
         """
         export(self._record.subcontrollers, path)
+
+    @property
+    def links(self) -> list[ct.StateSpace]:
+        """The delays, as systems to wire beside the subcontrollers; empty without delay."""
+        return [delay_line(link, self._dt) for link in self.wiring if link.delay]

@@ -96,6 +96,7 @@ def _filtered(term: Matrices, n: int, p: float, prompt: Array) -> Matrices:
     outputs = snap(C @ add_diagonal(A, p), 8 * EPS * np.abs(C) @ add_diagonal(np.abs(A), p))
     direct = C @ B
     outputs[:n] *= -1
+    direct[:n] *= -1
     # The direct terms of (s + p) phi_x add up to the identity, unless a delay advanced them.
     direct[:n, prompt] = 0
     return Matrices(A, B, outputs, direct)

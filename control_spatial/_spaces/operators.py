@@ -277,3 +277,7 @@ def magnitude(operator: Operator) -> Operator:
 
 def _with_blocks(kernel: Kernel, blocks: Array) -> Kernel:
     return make_kernel(taps_of(kernel).offsets, blocks, taps_of(kernel).ring)
+
+
+def transposed(operator: Operator) -> Operator:
+    return operator.T if isinstance(operator, Kernel) else sparse.csr_array(operator.T)

@@ -17,6 +17,8 @@ from .grid import Site
 from .lattice import Lattice
 from .space import Space
 
+_MERGED_LABELS = 1_000_000
+
 
 @stored("signals")
 @dataclass(frozen=True, eq=False)
@@ -125,6 +127,19 @@ class Signals:
 
     def in_cell(self, cell: int) -> Array:
         return self.by_cell.indices[self.by_cell.indptr[cell] : self.by_cell.indptr[cell + 1]]
+
+    def merged(self, other: "Signals") -> "Signals":
+        """Join two kinds of signal, and keep the labels of both wherever they can be listed."""
+        both = self.joined(other)
+        if not self.space.finite or both.count > _MERGED_LABELS:
+            return both
+        names, sites = [*self.index, *other.index], np.append(self.sites, other.sites)
+        order = np.argsort(sites, kind="stable") if self.space.invariant else range(len(names))
+        return (
+            replace(both, names=tuple(names[k] for k in order))
+            if len(set(names)) == len(names)
+            else both
+        )
 
 
 # The states, the inputs and the outputs.

@@ -1,6 +1,6 @@
 """The plain record behind every system class. The rest of the package reads only this."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from .._spaces.operators import Quadruple
@@ -44,6 +44,11 @@ class Model:
     def describe(self) -> str:
         timing = f"discrete time (dt={self.dt})" if self.dt else "continuous time"
         return f"{self.space}, in {timing}"
+
+    def on(self, space: Space) -> "Model":
+        """Return the same system with other links between its sites."""
+        x, u, y = (replace(signals, space=space) for signals in self.signals)
+        return Model(self.operators, x, u, y, self.dt)
 
 
 def lattice_model(lattice: Space, operators: Quadruple, dt: Timebase) -> Model:

@@ -9,12 +9,14 @@ import control as ct
 import numpy as np
 from scipy import sparse
 
-from .._arguments import is_table, number, shared_timebase, state_space
+from .._arguments import is_table, number, positive, shared_timebase, state_space
+from .._errors import warn
 from .._spaces import algebra
 from .._spaces.kernel import Kernel, as_kernel
 from .._spaces.operators import Quadruple, static
 from .._spaces.signals import Signals
 from .._spaces.space import OperatorLike
+from .discretize import discretize
 from .lazy import LazyStateSpace, model_of
 from .model import Model, lattice_model
 
@@ -180,6 +182,45 @@ class StructuredSystem(LazyStateSpace):
 
     def _like(self, operators: Quadruple) -> "StructuredSystem":
         return type(self)(replace(self._model, operators=operators).with_default_labels())
+
+    def sample(
+        self,
+        Ts: float,
+        method: str = "zoh",
+        alpha: float | None = None,
+        prewarp_frequency: float | None = None,
+        name: str | None = None,
+        copy_names: bool = True,
+        **kwargs: Any,
+    ) -> "StructuredSystem":
+        """Return the sampled system on the same sites and graph, as `control.c2d` does.
+
+        The arguments and the numbers are those of `control.StateSpace.sample`. A coupled system
+        becomes dense, and a band still counts the hops of its graph.
+        """
+        if self.dt:
+            raise ValueError("sys is already in discrete time; sample a continuous-time system")
+        step = period = positive(Ts, "Ts")
+        if prewarp_frequency is not None and (
+            method in ("bilinear", "tustin") or (method, alpha) == ("gbt", 0.5)
+        ):
+            step = 2 * np.tan(prewarp_frequency * period / 2) / prewarp_frequency
+        elif prewarp_frequency is not None:
+            warn("prewarp_frequency ignored: incompatible conversion")
+        model = replace(
+            self._model,
+            operators=discretize(self._model, step, method, alpha),
+            dt=Ts if Ts is True else period,
+        )
+        if name is None and copy_names:
+            before, after = (
+                ct.config.defaults[f"iosys.sampled_system_name_{end}"]
+                for end in ("prefix", "suffix")
+            )
+            name = before + self.name + after
+        system = self._combination(None, model if copy_names else model.with_default_labels())
+        system.update_names(**kwargs, **({"name": name} if name else {}))
+        return system
 
 
 def _is_real_number(value: Any) -> bool:

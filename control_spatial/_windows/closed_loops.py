@@ -289,7 +289,7 @@ def advance(C: Array, A: Array, steps: Array) -> Array:
 
 
 def column_system(
-    stacks: Sequence[Columns], starts: Signals, both: Signals
+    stacks: Sequence[Columns], starts: Signals, both: Signals, ring: Grid | None = None
 ) -> tuple[Quadruple, Signals]:
     """Join columns into one system from `starts` to (x, u), with its states in cell order."""
     space, orders = starts.space, np.zeros(starts.space.cells, dtype=int)
@@ -308,7 +308,7 @@ def column_system(
     operators = Quadruple(
         space.local(scatter(dynamics, (order, order))),
         space.local(scatter(entry, (order, starts.size))),
-        space.assemble(joined_entries(outputs), (both.size, order)),
+        space.assemble(joined_entries(outputs, ring), (both.size, order)),
         space.zeros(both.size, starts.size),
     )
     return operators, states

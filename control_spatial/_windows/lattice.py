@@ -60,7 +60,9 @@ class LatticeWindow(Windows):
         start = np.kron(~occupied(self.states, 1)[:, None], np.eye(self.n))
         arrays = plant, leak[leak.any(axis=1)], self.cut(self.problem.weight), start
         plant, leak, weight, start = (array[None] for array in arrays)
-        return LQStack(plant, leak, weight, start, self.problem.discrete)
+        return LQStack(
+            plant, leak, weight, start, self.problem.discrete, release=self.releases(batch)
+        )
 
     def loops(self, response: Callable[[], Matrices]) -> LatticeLoops:
         """Wrap a response whose outputs run over `sites`."""

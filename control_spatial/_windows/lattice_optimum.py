@@ -24,7 +24,9 @@ def lattice_optima(
     A, B, _, _ = problem.plant.wrapped
     if problem.covariance.band:
         return [_tied_optimum(each, runner) for each in windows]
-    uniform = all(len(each.states) == len(each.inputs) for each in windows)
+    uniform = all(
+        len(each.states) == len(each.inputs) and not each.locality.delay for each in windows
+    )
     if modal and uniform and not (A.band or B.band) and (split := SplitWeight.of(problem.weight)):
         return _modal_optima(problem, windows, split, runner)
     solved = runner.solve((each.pose() for each in windows), len(windows))

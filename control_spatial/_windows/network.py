@@ -39,9 +39,12 @@ class NetworkWindows(Windows):
         self.table.sort_indices()
         self._effects = sparse.csr_array(block([list(plant.operators[:2])]).T)
 
+    def needed(self, sites: Array) -> Array:
+        """Drop the sites without states, which nothing disturbs."""
+        return sites[np.diff(self._own.indptr)[sites] > 0]
+
     def batches(self, sites: Array) -> Iterator[Array]:
-        own = np.diff(self._own.indptr)
-        sites = sites[own[sites] > 0]
+        own, sites = np.diff(self._own.indptr), self.needed(sites)
         states, inputs = self.state_counts[sites], self.input_counts[sites]
         # A window beside a hub leaks to many states, and would pad its whole batch.
         effects = (self.table @ np.diff(self._effects.indptr))[sites]
@@ -58,7 +61,12 @@ class NetworkWindows(Windows):
         start = (states[:, :, None] == row_lists(self._own, sites)[:, None, :]).astype(float)
         weight = cut(self.problem.weight, members, members)
         return LQStack(
-            transpose(plant).copy(), transpose(leak), weight, start, self.problem.discrete
+            transpose(plant).copy(),
+            transpose(leak),
+            weight,
+            start,
+            self.problem.discrete,
+            release=self.releases(sites),
         )
 
     def solve(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InfeasibleError, NoOptimumError
+from .._errors import NoOptimumError
 from .._numerics.lq import LQSolutions, Verdict
 from .._numerics.stacks import Array, Matrices
 from .closed_loops import ClosedLoops
@@ -30,8 +30,6 @@ class Optimum(NamedTuple):
         return max(0.0, float(self.costs.mean()))
 
     def require_attained(self, band: object) -> None:
-        if len(sites := self.infeasible):
-            raise InfeasibleError(f"band={band} is infeasible: {explain(self.verdicts)}", sites)
         cost = self.infimum()
         if not self.attained.all():
             raise NoOptimumError(
@@ -46,25 +44,25 @@ def is_infeasible(verdicts: Array) -> Array:
     return (verdicts == Verdict.LEAKS) | (verdicts == Verdict.UNSTABILIZABLE)
 
 
-def explain(verdicts: Array, remedy: str = "widen the band (see smallest_band), or add") -> str:
-    """Say where and why disturbances cannot be contained, and what to do."""
+def explain(verdicts: Array) -> str:
+    """Say where and why disturbances cannot be contained."""
     leaks, stuck = (np.flatnonzero(verdicts == v) for v in (Verdict.LEAKS, Verdict.UNSTABILIZABLE))
     causes = []
     if len(leaks):
-        causes.append(f"a disturbance at {_listed(leaks)} of sys cannot be kept within the band")
+        causes.append(f"a disturbance at {list_sites(leaks)} of sys cannot be kept within the band")
     if len(stuck):
         causes.append(
-            f"a disturbance at {_listed(stuck)} of sys excites a mode that cannot be stabilized "
+            f"a disturbance at {list_sites(stuck)} of sys excites a mode that cannot be stabilized "
             "within the band"
         )
-    return ", and ".join(causes) + f"; {remedy} inputs there"
+    return ", and ".join(causes)
 
 
 def require_accurate(verdicts: Array) -> None:
     failed = np.flatnonzero((verdicts == Verdict.SINGULAR) | (verdicts == Verdict.INACCURATE))
     if len(failed):
         raise ValueError(
-            f"sys and the weights are too ill-conditioned at {_listed(failed)}: no solution of "
+            f"sys and the weights are too ill-conditioned at {list_sites(failed)}: no solution of "
             "the Riccati equation passed its check; look for modes that are nearly "
             "uncontrollable, or for time scales and weights that lie very far apart"
         )
@@ -84,7 +82,7 @@ def window_response(solutions: LQSolutions, member: int) -> Matrices:
     return Matrices(dynamics, entry, C, np.zeros((len(C), entry.shape[1])))
 
 
-def _listed(sites: Array) -> str:
+def list_sites(sites: Array) -> str:
     shown = ", ".join(map(str, sites[:8]))
     more = f" and {len(sites) - 8:,} more" if len(sites) > 8 else ""
     return f"site{'s' * (len(sites) > 1)} {shown}{more}"

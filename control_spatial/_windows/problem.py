@@ -7,6 +7,7 @@ from typing import NamedTuple
 import control as ct
 import numpy as np
 
+from .._arguments import is_scalar
 from .._numerics.factors import SEMIDEFINITE_TOLERANCE
 from .._numerics.stacks import EPS, Array
 from .._spaces.ambiguity import warn_of_node_order
@@ -18,6 +19,7 @@ from .._spaces.operators import (
     is_zero,
     main_diagonal,
     peak,
+    reach,
     read_operator,
     row_sites,
 )
@@ -27,6 +29,8 @@ from .._storage import State, stored
 from .._systems.lazy import model_of
 from .._systems.model import Model
 from .._systems.structured import StructuredSystem
+from .integral import with_integrals
+from .locality import Delay
 
 
 class Weights(NamedTuple):
@@ -115,20 +119,43 @@ def read_plant(sys: object) -> Model:
 
 
 def lqr_problem(
-    sys: object, Q: OperatorLike, R: OperatorLike, N: OperatorLike | None, B1: OperatorLike | None
+    sys: object,
+    Q: OperatorLike,
+    R: OperatorLike,
+    N: OperatorLike | None,
+    B1: OperatorLike | None,
+    integral_action: OperatorLike | None = None,
 ) -> Problem:
-    plant = read_plant(sys)
-    weights = read_weights(Q, R, N, plant.states, plant.inputs)
-    problem = Problem(plant, *weights, read_disturbance(B1, plant))
-    _require_costly_inputs(problem, "R is singular", "make R positive definite")
+    plant = physical = read_plant(sys)
+    integrand = None
+    if integral_action is not None:
+        plant, integrand = with_integrals(physical, integral_action)
+    weights = read_weights(
+        Q, R, N, plant.states, plant.inputs, " and integral" * (integrand is not None)
+    )
+    if integrand is None:
+        problem = Problem(plant, *weights, read_disturbance(B1, plant))
+    else:
+        # By default the disturbance spares the integrators, which are part of the controller.
+        sizes = plant.states.size, physical.states.size
+        drive = None if B1 is None or is_scalar(B1) else plant.space.read(B1, "B1", sizes[1])
+        if drive is None or drive.shape[0] != sizes[0]:
+            drive = plant.space.identity(*sizes) @ read_disturbance(B1, physical)
+        problem = Problem(plant, *weights, drive, None, physical, integrand)
+    require_costly_inputs(problem, "R is singular", "make R positive definite")
     return problem
 
 
 def read_weights(
-    Q: OperatorLike, R: OperatorLike, N: OperatorLike | None, states: Signals, inputs: Signals
+    Q: OperatorLike,
+    R: OperatorLike,
+    N: OperatorLike | None,
+    states: Signals,
+    inputs: Signals,
+    also: str = "",
 ) -> Weights:
     space, n, m = states.space, states.size, inputs.size
-    Q, R = _read_weight(Q, "Q", space, n, "state"), _read_weight(R, "R", space, m, "input")
+    Q, R = read_weight(Q, "Q", space, n, "state" + also), read_weight(R, "R", space, m, "input")
     N = read_operator(0 if N is None else N, "N", space, (n, m), "states by inputs")
     weights = Weights(Q, R, N)
     warn_of_node_order(Q, "Q", states, states)
@@ -150,7 +177,7 @@ def h2_problem(
     Q, R, N = (plant.space.wrapped(item) for item in (C1.T @ C1, D12.T @ D12, C1.T @ D12))
     warn_of_node_order(Q, "C1", plant.states, plant.states)
     problem = Problem(plant, Q, R, N, B1, block([[C1, D12]]))
-    _require_costly_inputs(
+    require_costly_inputs(
         problem, "D12' D12 is singular", "give D12 full column rank, with a row for each input"
     )
     return problem
@@ -168,7 +195,7 @@ def read_disturbance(B1: OperatorLike | None, plant: Model) -> Operator:
     return read_operator(1 if B1 is None else B1, "B1", plant.space, shape, "a row for each state")
 
 
-def _read_weight(value: object, name: str, space: Space, size: int, kind: str) -> Operator:
+def read_weight(value: object, name: str, space: Space, size: int, kind: str) -> Operator:
     given = read_operator(value, name, space, (size, size), f"a row and a column for each {kind}")
     given = space.wrapped(given, name)
     skew = space.wrapped(given - given.T)
@@ -198,19 +225,48 @@ def _semidefinite(weight: Operator, space: Space, parts: list[Operator]) -> bool
     return is_positive(weight + space.diagonal(slack), space)
 
 
-def _require_costly_inputs(problem: Problem, fault: str, remedy: str) -> None:
-    R, space = problem.R, problem.space
-    if problem.discrete or is_positive(R - space.diagonal(1e-13 * main_diagonal(R)), space):
-        return
-    raise ValueError(
-        f"{fault}, and in continuous time a free input has no finite optimum; {remedy}"
-    )
+def require_costly_inputs(problem: Problem, fault: str, remedy: str) -> None:
+    if not has_costly_inputs(problem):
+        raise ValueError(
+            f"{fault}, and in continuous time a free input has no finite optimum; {remedy}"
+        )
 
 
-def performance_loop(problem: Problem, loops: Quadruple, states: Signals) -> Model:
-    """Return the loop from w to z, given that from the disturbed states to (x, u)."""
+def performance_loop(
+    problem: Problem,
+    loops: Quadruple,
+    states: Signals,
+    noise: Operator | None = None,
+    sources: Signals | None = None,
+) -> Model:
+    """Return the loop from w to z, given that from the disturbed states to (x, u).
+
+    `noise` and its `sources` stand in for B1 and w.
+    """
     (A, B, C, _), plant, space = loops, problem.plant, problem.space
-    output, B1 = problem.factor(), problem.B1
+    output, B1 = problem.factor(), problem.B1 if noise is None else noise
     operators = Quadruple(A, B @ B1, output @ C, space.zeros(output.shape[0], B1.shape[1]))
     z = Signals(space, row_sites(output, plant.states.joined(plant.inputs)), "z")
-    return Model(operators, states, problem.disturbances, z, plant.dt)
+    return Model(operators, states, sources or problem.disturbances, z, plant.dt)
+
+
+def require_integrals_within(problem: Problem, hops: int, delay: Delay | None = None) -> None:
+    if problem.physical is None or problem.integrand is None:
+        return
+    x = problem.physical.states
+    span = reach(problem.integrand, Signals(x.space, problem.plant.states.layout[x.size :], "x"), x)
+    if span > hops:
+        raise ValueError(
+            f"integral_action joins sites that are {span:g} hops apart, which is outside "
+            f"band={hops}; widen the band, or integrate each site's own states"
+        )
+    if span and delay:
+        raise ValueError(
+            "integral_action reads the states of other sites, which delay makes late; integrate "
+            "each site's own states, or leave delay out"
+        )
+
+
+def has_costly_inputs(problem: Problem) -> bool:
+    R, space = problem.R, problem.space
+    return problem.discrete or is_positive(R - space.diagonal(1e-13 * main_diagonal(R)), space)

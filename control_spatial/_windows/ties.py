@@ -61,7 +61,10 @@ def stack_copies(
         for b, columns in enumerate(places[: a + 1]):
             total[np.ix_(rows, columns)] = entry = weight(a, b)
             total[np.ix_(columns, rows)] = entry.T
-    return LQStack(plant[None], leak[None], total[None], start[None], copies[0][0].discrete), places
+    releases = [window.release for window, _ in copies if window.release is not None]
+    release = np.hstack(releases)[:, order] if releases else None
+    arrays = plant[None], leak[None], total[None], start[None]
+    return LQStack(*arrays, copies[0][0].discrete, release=release), places
 
 
 def tied_response(

@@ -2,6 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
+from .._errors import InfeasibleError
+from .._numerics.stacks import Array
 from .._spaces.ambiguity import warn_of_dense_graph
 from .interface import Windows
 from .lattice import LatticeWindow
@@ -9,7 +13,7 @@ from .lattice_optimum import lattice_optima
 from .locality import Locality
 from .network import NetworkWindows
 from .network_optimum import network_optimum
-from .optimum import Optimum
+from .optimum import Optimum, explain, is_infeasible, list_sites
 from .problem import Problem
 from .tasks import Runner
 
@@ -23,3 +27,32 @@ def optima(problem: Problem, localities: Sequence[Locality], runner: Runner) -> 
     if problem.space.invariant:
         return iter(lattice_optima(problem, localities, runner))
     return (network_optimum(problem, locality, runner) for locality in localities)
+
+
+def infeasible(
+    windows: Windows, verdicts: Array, runner: Runner, subject: str, widen: str
+) -> InfeasibleError:
+    """Return the error for a band, with the cause and the remedies that apply."""
+    problem, sites = windows.problem, np.flatnonzero(is_infeasible(verdicts))
+    if too_slow(windows, sites, runner):
+        cause = f"messages are too slow to confine a disturbance at {list_sites(sites)}"
+        return InfeasibleError(
+            f"{subject}: {cause}; lower delay, or use banded_lqr and check it with delay=", sites
+        )
+    idle = len(np.unique(problem.plant.inputs.layout)) < problem.space.cells
+    remedies = [
+        "use banded_lqr, which lets a disturbance spread and fade",
+        widen,
+        "add inputs there" * idle,
+    ]
+    return InfeasibleError(
+        f"{subject}: {explain(verdicts)}; {', or '.join(filter(None, remedies))}", sites
+    )
+
+
+def too_slow(windows: Windows, sites: Array, runner: Runner) -> bool:
+    """Say whether these infeasible sites would be feasible without the delay."""
+    if windows.locality.delay is None:
+        return False
+    prompt = windows_of(windows.problem, windows.locality._replace(delay=None))
+    return not is_infeasible(prompt.verdicts(sites, runner)).any()

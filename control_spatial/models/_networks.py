@@ -1,11 +1,15 @@
 """Ready-made plants on a graph."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from .._arguments import real_array
+from .._arguments import band_pair, count, positive, real_array
+from .._numerics.sparsity import Sparse, selection
+from .._spaces.graph import Graph
 from .._systems.network import NetworkSystem
 from .._types import GraphLike
 from ._parts import from_triplets, fully_measured, per_site
@@ -41,27 +45,127 @@ def finite_platoon(
     >>> cs.models.finite_platoon([1, 8, 1], lags=[0, 0.5, 0.1]).state_sites
     array([0, 0, 1, 1, 1, 2, 2, 2])
     """
-    count = real_array(masses, "masses").size
+    size = real_array(masses, "masses").size
     mass, lag, drag = (
-        per_site(values, name, count)
+        per_site(values, name, size)
         for values, name in ((masses, "masses"), (lags, "lags"), (drags, "drags"))
     )
-    if count == 0 or not mass.all():
+    if size == 0 or not mass.all():
         raise ValueError("masses is empty or holds a zero; give each vehicle a positive mass")
-    vehicles, slow = np.arange(count), lag > 0
+    vehicles, slow = np.arange(size), lag > 0
     orders = 2 + slow
     position = np.cumsum(orders) - orders
     velocity, force, n = position + 1, position[slow] + 2, orders.sum()
     A = from_triplets(
         (n, n),
-        (position, velocity, np.ones(count)),
+        (position, velocity, np.ones(size)),
         (velocity, velocity, -drag / mass),
         (velocity[slow], force, 1 / mass[slow]),
         (force, force, -1 / lag[slow]),
     )
-    B = from_triplets((n, count), (velocity + slow, vehicles, 1 / np.where(slow, lag, mass)))
-    if graph is None:
-        ahead = from_triplets((count, count), (vehicles[1:], vehicles[:-1], np.ones(count - 1)))
-        graph = ahead + ahead.T
+    B = from_triplets((n, size), (velocity + slow, vehicles, 1 / np.where(slow, lag, mass)))
+    graph = _path(size) if graph is None else graph
     sites = {"state_sites": np.repeat(vehicles, orders), "input_sites": vehicles}
     return fully_measured(NetworkSystem, A, B, **sites, graph=graph, dt=0, **kwargs)
+
+
+def headway_platoon(
+    cars: int = 20,
+    headway: ArrayLike = 1,
+    lag: ArrayLike = 0.5,
+    *,
+    graph: GraphLike | None = None,
+    **kwargs: Any,
+) -> NetworkSystem:
+    """Return a line of cars that each keep a time headway to the one ahead.
+
+    A car's state is its spacing error e, its speed v and its acceleration a. It obeys
+    ``de/dt = v_ahead - v - headway a``, ``dv/dt = a`` and ``lag da/dt = u - a``. Car 0 has no
+    ``v_ahead``, so a leader's speed is a disturbance on its e.
+
+    Parameters
+    ----------
+    cars : int, optional
+    headway, lag : float or array_like, optional
+        The time headways, and the positive time constants of the engines.
+    graph, **kwargs
+        As for `finite_platoon`.
+
+    See Also
+    --------
+    finite_platoon
+
+    Examples
+    --------
+    >>> cs.models.headway_platoon(2).A[3]
+    array([ 0.,  1.,  0.,  0., -1., -1.])
+    """
+    size = count(cars, "cars", 1)
+    gap, slow, ones = per_site(headway, "headway", size), per_site(lag, "lag", size), np.ones(size)
+    if not slow.all():
+        raise ValueError("lag holds a zero; give each engine a positive time constant")
+    e, v, a = np.arange(3 * size).reshape(size, 3).T
+    A = from_triplets(
+        (3 * size,) * 2,
+        (e[1:], v[:-1], ones[1:]),
+        (e, v, -ones),
+        (e, a, -gap),
+        (v, a, ones),
+        (a, a, -1 / slow),
+    )
+    B = from_triplets((3 * size, size), (a, np.arange(size), 1 / slow))
+    sites = {"state_sites": np.arange(3 * size) // 3, "input_sites": np.arange(size)}
+    return fully_measured(
+        NetworkSystem, A, B, **sites, graph=_path(size) if graph is None else graph, dt=0, **kwargs
+    )
+
+
+def heat_plate(
+    shape: int | tuple[int, int] = 12, spacing: int = 3, rate: float = 1, **kwargs: Any
+) -> NetworkSystem:
+    """Return the heat equation on a plate whose edges are held at zero.
+
+    Each cell is a site, which is named ``(row, column)`` and hears its four neighbours.
+
+    Parameters
+    ----------
+    shape : int or (int, int), optional
+        The rows and columns of cells; one number gives a square.
+    spacing : int, optional
+        A cell has a heater if its row and its column are both 1 modulo `spacing`.
+    rate : float, optional
+        The positive diffusion coefficient.
+    **kwargs
+        The naming keywords of `NetworkSystem`.
+
+    See Also
+    --------
+    diffusion
+
+    Examples
+    --------
+    >>> plate = cs.models.heat_plate((6, 9))
+    >>> plate.ninputs, plate.nodes[plate.input_sites[1]]
+    (6, (1, 4))
+    """
+    rows, columns = (count(size, "shape", 1) for size in band_pair(shape, "shape"))
+    links, cells = (
+        sparse.kronsum(_path(columns), _path(rows), "csr"),
+        np.indices((rows, columns)).reshape(2, -1),
+    )
+    heated = np.flatnonzero(((cells - 1) % count(spacing, "spacing", 1) == 0).all(axis=0))
+    A = positive(rate, "rate") * (links - 4 * sparse.eye_array(rows * columns))
+    graph = replace(
+        Graph.parse(links), nodes=tuple(map(tuple, cells.T.tolist())), plate=(rows, columns)
+    )
+    sites = {"state_sites": np.arange(rows * columns), "input_sites": heated}
+    return fully_measured(
+        NetworkSystem, A, selection(heated, rows * columns).T, **sites, graph=graph, dt=0, **kwargs
+    )
+
+
+def _path(size: int) -> Sparse:
+    ahead = from_triplets(
+        (size, size), (np.arange(1, size), np.arange(size - 1), np.ones(size - 1))
+    )
+    return ahead + ahead.T

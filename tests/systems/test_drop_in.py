@@ -179,7 +179,6 @@ def test_large_systems_print_briefly_and_refuse_to_go_flat(sites):
         ct.norm,
         lambda G: G[0, 0],
         lambda G: G * OTHER,
-        lambda G: ct.c2d(G, 1),
         lambda G: G.state_labels,
     ):
         with pytest.raises(ValueError, match="with_sites"):

@@ -1,0 +1,1 @@
+"""Static gains within a band: small networks, lattices, large networks, and the result."""

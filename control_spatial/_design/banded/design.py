@@ -1,0 +1,196 @@
+"""The best static gain that a local search finds within a band."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+from ..._arguments import band_pair
+from ..._numerics.sparsity import Sparse
+from ..._realization.circuit import Subcontrollers
+from ..._realization.composition import static_form, with_integrators
+from ..._realization.method import Design, Method, Style
+from ..._realization.performance import describe_cost
+from ..._spaces.ambiguity import warn_of_dense_graph
+from ..._spaces.kernel import Kernel
+from ..._spaces.operators import Quadruple, block, reach, read_operator
+from ..._spaces.space import Operator, OperatorLike
+from ..._storage import stored
+from ..._systems.conversion import System, as_system
+from ..._windows.problem import Problem, lqr_problem, performance_loop, require_integrals_within
+from ..._windows.tasks import Runner, Submitter
+from ..centralized import unconstrained_cost
+from ..summary import summary
+from .on_lattice import lattice_gain
+from .on_network import network_gain
+from .search import SMALL_STATES, Gain
+
+
+@stored("banded design")
+@dataclass(frozen=True, eq=False)
+class Banded(Method):
+    problem: Problem
+    band: int
+    gain: Gain
+
+    def subcontrollers(self, style: Style) -> Subcontrollers:
+        plant = self.problem.plant
+        return with_integrators(static_form(self.gain.K, plant), self.problem)
+
+
+def solve_banded(problem: Problem, hops: int, initial: Operator | None, runner: Runner) -> Gain:
+    warn_of_dense_graph(problem.space)
+    require_integrals_within(problem, hops)
+    if problem.space.invariant:
+        return lattice_gain(problem, hops, initial)
+    return network_gain(problem, hops, initial, runner)
+
+
+def single_band(band: object, name: str = "band") -> int:
+    first, second = band_pair(band, name)
+    if first != second:
+        raise ValueError(f"{name} is a pair, but a static gain has one band; pass an integer")
+    return first
+
+
+class BandedDesign(Design[Banded]):
+    """A static gain within a band, as `banded_lqr` returns it.
+
+    See Also
+    --------
+    structured_realization, output_feedback, LocalizedDesign
+
+    Examples
+    --------
+    >>> design = cs.banded_lqr(cs.models.diffusion(21), 1, 1, band=1)
+    >>> print(design)
+    BandedDesign on a ring of 21 sites, in continuous time
+      plant: 1 states and 1 inputs per site
+      band:  1
+      cost:  0.38374733... per site, 1.0129 times the centralized cost
+      gain:  a local optimum, optimized to a stationary point
+    """
+
+    @property
+    def gain(self) -> Kernel | Sparse:
+        """The K of ``u = K x``: a `Kernel` on a lattice, and a sparse array on a network."""
+        K = self._record.gain.K
+        return K if isinstance(K, Kernel) else K.copy()
+
+    @property
+    def cost(self) -> float:
+        """The squared H2 norm per site. On a large network it is an estimate."""
+        return self._record.gain.cost
+
+    @property
+    def cost_error(self) -> float:
+        """0 where `cost` is exact, and else its standard error."""
+        return self._record.gain.error
+
+    @property
+    def band(self) -> int:
+        """The hops beyond which the gain is zero."""
+        return self._record.band
+
+    @cached_property
+    def closed_loop(self) -> System:
+        """The closed loop from w to z, where z is a square root of the cost."""
+        problem, K = self._record.problem, self._record.gain.K
+        (A, B, _, _), space = problem.plant.operators, problem.space
+        one = space.identity(A.shape[0])
+        loop = Quadruple(A + B @ K, one, block([[one], [K]]), space.zeros(sum(B.shape), A.shape[0]))
+        return as_system(performance_loop(problem, loop, problem.plant.states))
+
+    def __repr__(self) -> str:
+        space = self._record.problem.space
+        return f"<BandedDesign on {space}: band={self.band}, cost={self.cost:.6g}>"
+
+    def __str__(self) -> str:
+        plant, cost = self._record.problem.plant, describe_cost(self.cost, self.cost_error)
+        if self._centralized > 0:
+            cost += f", {self.cost / self._centralized:.5g} times the centralized cost"
+        return summary("BandedDesign", plant, band=self.band, cost=cost, gain=self._record.gain.how)
+
+    @cached_property
+    def _centralized(self) -> float:
+        """The centralized cost where it is cheap, and else 0."""
+        problem = self._record.problem
+        space = problem.space
+        quick = (
+            space.count <= 20_000 or (space.ndim == 1 and not space.finite)
+            if space.invariant
+            else problem.plant.states.size <= SMALL_STATES
+        )
+        with suppress(ValueError):
+            return unconstrained_cost(problem) if quick else 0.0
+        return 0.0
+
+
+def banded_lqr(
+    sys: System,
+    Q: OperatorLike,
+    R: OperatorLike,
+    N: OperatorLike | None = None,
+    *,
+    band: int,
+    B1: OperatorLike | None = None,
+    integral_action: OperatorLike | None = None,
+    initial: OperatorLike | None = None,
+    workers: int | None = None,
+    executor: Submitter | None = None,
+    progress: bool = False,
+) -> BandedDesign:
+    """Design a static gain ``u = K x`` that is zero outside a band.
+
+    The cost is that of `localized_lqr`, but a disturbance may spread and fade. So this serves
+    plants that cannot confine one. On a lattice, and on a network of up to 400 states, the gain is
+    a *local* optimum. A larger network takes its gain from windows. The loop is always checked,
+    and the same input gives the same gain.
+
+    Parameters
+    ----------
+    sys, Q, R, N, B1, integral_action, workers, executor, progress
+        As for `localized_lqr`. The plant may be dense.
+    band : int
+        The hops over which a site may hear the states of others.
+    initial : Kernel or array_like, optional
+        A gain within the band to start from. If it stabilizes, the result costs no more.
+
+    Returns
+    -------
+    BandedDesign
+
+    Raises
+    ------
+    InfeasibleError
+        If no controller at all stabilizes the plant.
+    ValueError
+        If the search finds no stabilizing gain. One may still exist.
+
+    See Also
+    --------
+    localized_lqr, band_sweep, banded_lqe
+
+    Examples
+    --------
+    >>> cars = cs.models.headway_platoon(5)
+    >>> design = cs.banded_lqr(cars, 1, 1, band=1)
+    >>> design.gain.shape, cs.is_stable(design.closed_loop)
+    ((5, 15), True)
+    """
+    runner, hops = Runner.parse(workers, executor, progress), single_band(band)
+    problem = lqr_problem(sys, Q, R, N, B1, integral_action)
+    plant, start = problem.plant, None
+    if initial is not None:
+        start = read_operator(
+            initial,
+            "initial",
+            plant.space,
+            (plant.inputs.size, plant.states.size),
+            "inputs by states",
+        )
+        if (span := reach(start, plant.inputs, plant.states)) > hops:
+            raise ValueError(
+                f"initial reaches {span:g} hops, which is outside band={hops}; set its far "
+                "entries to zero, or widen the band"
+            )
+    return BandedDesign(Banded(problem, hops, solve_banded(problem, hops, start, runner)))

@@ -1,0 +1,205 @@
+"""A state feedback that reads an estimate."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from .._errors import warn
+from .._realization.circuit import Subcontrollers
+from .._realization.composition import behind_estimator
+from .._realization.feedback import FeedbackLoop, close_loop
+from .._realization.method import Design, Method, Sensing, Style
+from .._realization.performance import describe_cost, loop_performance
+from .._spaces.definite import square_root
+from .._spaces.operators import Quadruple, block, peak, row_sites
+from .._spaces.signals import Signals
+from .._storage import Result, record_of, stored
+from .._systems.conversion import System, as_system
+from .._systems.model import Model
+from .._windows.locality import Delay
+from .._windows.problem import Problem, performance_loop
+from .banded.design import Banded, BandedDesign
+from .centralized import lqg_cost
+from .estimator import Estimation, Estimator
+from .localized import Localized, LocalizedDesign
+from .summary import summary
+
+
+@stored("output feedback")
+@dataclass(frozen=True, eq=False)
+class Combined(Method):
+    """`problem` has the weights of `law`, and the sensors and the noise of `estimation`."""
+
+    problem: Problem
+    law: Localized | Banded
+    estimation: Estimation
+    noise: Sensing
+    cost: float = np.inf
+    error: float = 0.0
+
+    @property
+    def sensing(self) -> Sensing:
+        return self.noise
+
+    def subcontrollers(self, style: Style) -> Subcontrollers:
+        law = self.law.deployment(style).subcontrollers.circuit
+        return behind_estimator(law, self.estimation.circuit, self.estimation.plant.outputs)
+
+    def loop(self) -> FeedbackLoop:
+        return close_loop(self.deployment(Style("column")))
+
+
+class OutputFeedback(Design[Combined]):
+    """A design from the sensors y to the inputs u, as `output_feedback` returns it.
+
+    See Also
+    --------
+    structured_realization, check_realization
+
+    Examples
+    --------
+    >>> heat = cs.models.diffusion(21)
+    >>> law = cs.localized_lqr(heat, 1, 1, band=2)
+    >>> estimator = cs.localized_lqe(heat, 1, 1, 1, band=2)
+    >>> round(cs.output_feedback(law, estimator).centralized, 6)
+    0.552803
+    """
+
+    @property
+    def cost(self) -> float:
+        """The cost per site, with the design's weights and the estimator's noise."""
+        return self._record.cost
+
+    @property
+    def cost_error(self) -> float:
+        """0 where `cost` is exact, and else its standard error."""
+        return self._record.error
+
+    @cached_property
+    def centralized(self) -> float:
+        """The LQG optimum with no band, computed on first use."""
+        return lqg_cost(self._record.problem, self._record.estimation.dual.problem)
+
+    @cached_property
+    def closed_loop(self) -> System:
+        """The loop from unit white noise, that of w and then that of v, to a root of the cost."""
+        problem, loop = self._record.problem, self._record.loop()
+        space, noise, C = problem.space, loop.noise(), block([[loop.Cx], [loop.Cu]])
+        states = problem.actual.states.joined(
+            self._record.deployment(Style("column")).controller.states
+        )
+        operators = Quadruple(
+            loop.A, space.identity(states.size), C, space.zeros(C.shape[0], states.size)
+        )
+        sources = Signals(space, row_sites(noise.T, states), "w")
+        return as_system(performance_loop(problem, operators, states, noise, sources))
+
+    def __repr__(self) -> str:
+        return f"<OutputFeedback on {self._record.problem.space}: cost={self.cost:.6g}>"
+
+    def __str__(self) -> str:
+        record, second = self._record, self._record.estimation.dual.band
+        bands = f"{record.law.band} for the feedback, and {second} for the estimator"
+        return summary(
+            "OutputFeedback",
+            record.problem.actual,
+            band=bands,
+            cost=describe_cost(self.cost, self.cost_error),
+        )
+
+
+def output_feedback(design: LocalizedDesign | BandedDesign, estimator: Estimator) -> OutputFeedback:
+    """Let a state-feedback design read the estimate of an estimator.
+
+    The estimation error does not depend on u, so the loop is stable. With two localized parts the
+    closed loops reach as far as both bands together. The result is the exact optimum among
+    controllers with banded closed loops (and no direct term, in discrete time) if the sites are
+    uncoupled, measure themselves and have independent noise. Elsewhere it is not known to be.
+
+    Parameters
+    ----------
+    design : LocalizedDesign or BandedDesign
+    estimator : Estimator
+        For the same plant.
+
+    Returns
+    -------
+    OutputFeedback
+
+    See Also
+    --------
+    localized_lqe, banded_lqe
+
+    Examples
+    --------
+    >>> heat = cs.models.diffusion(21)
+    >>> law = cs.localized_lqr(heat, 1, 1, band=2)
+    >>> estimator = cs.localized_lqe(heat, 1, 1, 1, band=2)
+    >>> round(cs.output_feedback(law, estimator).cost, 6)
+    0.565149
+    """
+    if not isinstance(design, LocalizedDesign | BandedDesign):
+        raise TypeError(
+            f"design is a {type(design).__name__}; pass a state-feedback design, then the estimator"
+        )
+    if not isinstance(estimator, Estimator):
+        raise TypeError(
+            f"estimator is a {type(estimator).__name__}; pass what localized_lqe or banded_lqe "
+            "returns"
+        )
+    law = record_of(cast(Result[Localized | Banded], design))
+    estimation, posed = record_of(estimator), law.problem
+    _require_one_plant(posed.actual, estimation.plant)
+    if _delay(law) and not _delay(estimation.dual) and len(estimation.circuit.reads.wires):
+        warn(
+            "design allows for delay, but the messages of estimator are taken to arrive at once; "
+            "pass delay= to localized_lqe too, or see its effect with check_realization(..., "
+            "delay=...)"
+        )
+    space, plant = (
+        posed.space,
+        replace(
+            posed.actual, operators=estimation.plant.operators, outputs=estimation.plant.outputs
+        ),
+    )
+    process, sensor = (
+        square_root(intensity, space) for intensity in (estimation.QN, estimation.RN)
+    )
+    if process is None or sensor is None:
+        raise ValueError(
+            "QN or RN has no square root with a finite band; move its spatial correlation into "
+            "G, or use a ring (.with_sites(N))"
+        )
+    B1 = space.identity(posed.plant.states.size, plant.states.size) @ estimation.G
+    problem = (
+        replace(posed, B1=B1, physical=plant)
+        if posed.physical
+        else replace(posed, B1=B1, plant=plant)
+    )
+    combined = Combined(problem, law, estimation, Sensing(process.T, sensor.T))
+    found = loop_performance(combined.loop(), problem.weight)
+    if not found.stable:
+        raise ValueError(
+            "design and estimator are too ill-conditioned: their loop failed its check; make one "
+            "of them less aggressive"
+        )
+    return OutputFeedback(replace(combined, cost=found.cost, error=found.error))
+
+
+def _delay(method: Localized | Banded) -> Delay | None:
+    return method.loops.delay if isinstance(method, Localized) else None
+
+
+def _require_one_plant(first: Model, second: Model) -> None:
+    same = first.space.matches(second.space) and first.dt == second.dt
+    same = same and first.states.matches(second.states) and first.inputs.matches(second.inputs)
+    if not same or any(
+        peak(a - b) > 1e-12 * peak(a)
+        for a, b in zip(first.wrapped[:2], second.wrapped[:2], strict=True)
+    ):
+        raise ValueError(
+            "design and estimator are for different plants; give both the same A, B, dt, sites "
+            "and graph"
+        )
