@@ -11,12 +11,15 @@ from ._design.centralized import centralized_cost
 from ._design.closed_forms import consensus_cost
 from ._design.estimator import Estimator, banded_lqe, localized_lqe
 from ._design.localized import LocalizedDesign, localized_h2syn, localized_lqr
+from ._design.norms.design import localized_hinfsyn, localized_l1syn
 from ._design.output_feedback import OutputFeedback, output_feedback
 from ._design.sweep import BandSweep, band_sweep, smallest_band
 from ._errors import InfeasibleError, NoOptimumError
 from ._parameterization.canonical import shifted_canonical_form
-from ._parameterization.explicit import CoprimeFactors, Parameterization, explicit_parameterization
+from ._parameterization.explicit import CoprimeFactors, Parameterization
+from ._parameterization.localized import LocalizedParameterization
 from ._parameterization.matching import inner_outer, model_matching
+from ._parameterization.parameterize import explicit_parameterization
 from ._plotting.network import network_plot
 from ._realization.links import Link
 from ._realization.realization import StructuredRealization
@@ -39,6 +42,7 @@ __all__ = [
     "Kernel",
     "Link",
     "LocalizedDesign",
+    "LocalizedParameterization",
     "NetworkSystem",
     "NoOptimumError",
     "OutputFeedback",
@@ -63,6 +67,8 @@ __all__ = [
     "laplacian",
     "local_error",
     "localized_h2syn",
+    "localized_hinfsyn",
+    "localized_l1syn",
     "localized_lqe",
     "localized_lqr",
     "model_matching",

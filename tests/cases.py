@@ -111,3 +111,12 @@ def masses_and_springs(C=None, step=0):
     A, B = cs.Kernel([[0, 1], [0, 0]]) - cs.laplacian() * [[0, 0], [1, 0]], np.array(FORCE)
     A, B = (1 + step * A, step * B) if step else (A, B)
     return cs.SpatiallyInvariantSystem(A, B, C, sites=21, dt=step)
+
+
+def unstable_chain(count, driven):
+    """The plant, C1 and D12 for ``z = (x, u)``."""
+    A = 1.25 * (np.eye(count) - 0.4 * sparse.csgraph.laplacian(path_graph(count)).toarray())
+    plant = cs.NetworkSystem(
+        A, np.eye(count)[:, driven], state_sites=range(count), input_sites=driven, dt=True
+    )
+    return plant, *np.split(np.eye(count + len(driven)), [count], axis=1)

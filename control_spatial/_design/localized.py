@@ -7,18 +7,17 @@ import numpy as np
 
 from .._arguments import band_pair, is_scalar
 from .._numerics.stacks import Array
-from .._parameterization.explicit import explicit_parameterization
+from .._parameterization.parameterize import explicit_parameterization
 from .._realization.circuit import Subcontrollers
 from .._realization.composition import with_integrators
 from .._realization.method import Design, Method, Style
 from .._realization.realize import realize_loops
-from .._spaces.operators import Quadruple, part
+from .._spaces.operators import Quadruple
 from .._spaces.signals import Signals
 from .._spaces.space import OperatorLike
 from .._storage import State, stored
 from .._systems.banded import BandedTF
-from .._systems.conversion import System, as_system
-from .._systems.model import Model
+from .._systems.conversion import System, as_system, closed_loop_pair
 from .._systems.network import NetworkSystem
 from .._types import BandLike
 from .._windows.closed_loops import ClosedLoops
@@ -31,7 +30,7 @@ from .._windows.problem import (
     require_integrals_within,
 )
 from .._windows.tasks import Runner, Submitter
-from .._windows.windows import infeasible, optima, windows_of
+from .._windows.windows import optima, require_feasible, windows_of
 from .summary import describe_delay, summary
 
 
@@ -44,6 +43,8 @@ class Localized(Method):
     band: BandLike
     costs: Array
     loops: ClosedLoops
+    # The name and the value of the norm that the design minimized or bounded, if not H2.
+    norm: tuple[str, float] | None = None
 
     def subcontrollers(self, style: Style) -> Subcontrollers:
         return with_integrators(realize_loops(self.loops, style), self.problem)
@@ -64,16 +65,19 @@ def solve_localized(
     require_integrals_within(problem, max(locality.band), delay)
     (optimum,) = optima(problem, [locality], runner)
     if len(optimum.infeasible):
-        subject, widen = f"band={shown} is infeasible", "widen the band (see smallest_band)"
-        raise infeasible(windows_of(problem, locality), optimum.verdicts, runner, subject, widen)
+        require_feasible(windows_of(problem, locality), optimum.verdicts, runner)
     optimum.require_attained(shown)
     return Localized(problem, shown, optimum.costs, optimum.loops)
 
 
 class LocalizedDesign(Design[Localized]):
-    """An optimal design, as `localized_lqr` and `localized_h2syn` return it.
+    """A design that confines each disturbance, as the ``localized_`` functions return it.
 
     The closed loops and the controller are built when they are first asked for.
+
+    See Also
+    --------
+    localized_lqr, structured_realization, BandedDesign
 
     Examples
     --------
@@ -100,6 +104,11 @@ class LocalizedDesign(Design[Localized]):
         return np.broadcast_to(self._record.costs, space.count).copy()
 
     @property
+    def norm(self) -> float | None:
+        """The norm of `closed_loop` after `localized_hinfsyn` or `localized_l1syn`; else None."""
+        return self._record.norm[1] if self._record.norm else None
+
+    @property
     def band(self) -> BandLike:
         """The band, or the pair of bands, as it was given."""
         return self._record.band
@@ -107,14 +116,12 @@ class LocalizedDesign(Design[Localized]):
     @cached_property
     def phi_x(self) -> BandedTF | NetworkSystem:
         """The closed loop from a disturbance on the states to the states."""
-        states = self._record.problem.plant.states
-        return self._part(slice(states.size), states)
+        return closed_loop_pair(self._record.problem.plant, *self._record.closed_loops())[0]
 
     @cached_property
     def phi_u(self) -> BandedTF | NetworkSystem:
         """The closed loop from a disturbance on the states to the inputs."""
-        plant = self._record.problem.plant
-        return self._part(slice(plant.states.size, None), plant.inputs)
+        return closed_loop_pair(self._record.problem.plant, *self._record.closed_loops())[1]
 
     @cached_property
     def closed_loop(self) -> System:
@@ -141,6 +148,8 @@ class LocalizedDesign(Design[Localized]):
             "delay": describe_delay(self._record.loops.delay),
             "cost": f"{self.cost:.10g} per site (squared H2 norm)",
         }
+        if self._record.norm:
+            facts["norm"] = "{1:.7g} ({0}), from an approximate optimum".format(*self._record.norm)
         return summary(
             "LocalizedDesign", self._record.problem.plant, band=self.band, **facts, worst=worst
         )
@@ -148,13 +157,6 @@ class LocalizedDesign(Design[Localized]):
     def _from_format_1(self, state: State) -> Localized:
         # That format holds the problem alone.
         return solve_localized(Problem.from_format_1(state["problem"]), state["band"], Runner())
-
-    def _part(self, rows: slice, outputs: Signals) -> BandedTF | NetworkSystem:
-        (A, B, C, D), states = self._record.closed_loops()
-        plant, everything = self._record.problem.plant, slice(None)
-        operators = Quadruple(A, B, part(C, rows, everything), part(D, rows, everything))
-        kind = BandedTF if plant.space.invariant else NetworkSystem
-        return kind(Model(operators, states, plant.states.called("w"), outputs, plant.dt))
 
 
 def localized_lqr(

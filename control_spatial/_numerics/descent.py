@@ -17,6 +17,8 @@ from .static_gain import GainProblem, Point
 _STATIONARY = 1e-13
 # Round-off may end the line search earlier. Up to this promise that is stationary too.
 _STALLED = 1e-7
+# A search that gains less than this share over a whole memory creeps along a valley, and stops.
+_CREEP = 1e-6
 _MEMORY, _STEPS = 40, 1000
 # Ridges on the scaled covariance. The bold one converges fastest. The cautious one keeps the gain
 # from growing along states that the noise hardly excites.
@@ -45,6 +47,7 @@ def descend(
 ) -> Outcome:
     """Run limited-memory BFGS."""
     memory: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
+    costs = deque([point.cost], maxlen=_MEMORY)
     for _ in range(steps):
         direction = _direction(point, memory, ridge)
         promise = -float(direction @ point.gradient)
@@ -64,7 +67,11 @@ def descend(
         if moved @ change > 0:
             memory.append((moved, change))
         point = found
-        if point.decay < 1.1 * margin:
+        costs.append(point.cost)
+        creeping = (
+            len(costs) == _MEMORY and costs[0] - point.cost < _CREEP * point.cost < 1e3 * promise
+        )
+        if creeping or point.decay < 1.1 * margin:
             break
     return Outcome(point, False)
 
@@ -74,8 +81,27 @@ def optimize_gain(problem: GainProblem, start: Point) -> Outcome:
     margin = min(MARGIN * _speed(problem, start.entries), start.decay / 2)
     best = descend(problem, start, _BOLD_STEPS, margin=margin)
     if not best.stationary:
-        cautious = descend(problem, start, _STEPS // 4, margin=margin, ridge=_CAUTIOUS)
-        best = min(cautious, best, key=lambda outcome: outcome.point.cost)
+        # With every state excited there is no valley along which the gain grows without end.
+        watchful = problem.regularized(_CAUTIOUS)
+        modest = descend(
+            watchful, watchful.evaluate(start.entries) or start, _STEPS // 10, 1e-6, margin
+        ).point
+        cautious = descend(
+            problem,
+            problem.evaluate(modest.entries) or start,
+            _STEPS // 4,
+            margin=margin,
+            ridge=_CAUTIOUS,
+        )
+        best = min(
+            cautious,
+            best,
+            key=lambda outcome: (
+                outcome.point.cost > start.cost,
+                not outcome.stationary,
+                outcome.point.cost,
+            ),
+        )
     if not best.stationary:
         best = descend(problem, best.point, margin=margin)
     if best.point.decay > min(30 * margin, start.decay / 1.5):

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, TypeAlias
 import control as ct
 import numpy as np
 
-from .._arguments import positive
 from .._numerics.reduction import minimal
 from .._numerics.stacks import Array, Matrices
 from .._spaces import algebra
@@ -18,16 +17,15 @@ from .._spaces.operators import Quadruple, block, close_with_gain, row_sites
 from .._spaces.signals import Signals
 from .._spaces.space import Operator, OperatorLike
 from .._storage import Result, State, stored
-from .._systems.conversion import as_model, as_network, as_system
+from .._systems.conversion import as_network, as_system
 from .._systems.given import Shape, read_stable
 from .._systems.invariant import SpatiallyInvariantSystem
 from .._systems.lazy import model_of
 from .._systems.model import Model
-from .._systems.structured import StructuredSystem
 from .._types import SiteLike
-from .._windows.problem import read_disturbance, read_output, read_plant
+from .._windows.problem import read_disturbance, read_output
 from . import site_matching
-from .gains import is_coupled, read_gain
+from .gains import is_coupled
 
 # A system, a dict of systems by offset or by pair of sites, or zero.
 ThetaLike: TypeAlias = ct.LTI | Mapping[Hashable, ct.LTI] | float
@@ -155,6 +153,11 @@ class Parameterization(Result[Stabilized]):
             Ul=self._system(Quadruple(lag, B, -G, one), u, u),
             Vl=self._system(self._through(shifted, G)._replace(A=lag), x, u),
         )
+
+    def theta_shape(self, site: SiteLike = 0) -> tuple[int, int]:
+        """Return the outputs and the inputs of the part of theta at one site."""
+        cell = self._space.cell(self._space.locate(site)) if not self._space.invariant else 0
+        return len(self._u.in_cell(cell)), len(self._x.in_cell(cell))
 
     def closed_loops(self, theta: ThetaLike) -> tuple[ct.StateSpace, ct.StateSpace]:
         """Return ``(phi_x, phi_u)`` for a stable, strictly proper theta."""
@@ -297,44 +300,10 @@ class Parameterization(Result[Stabilized]):
 
     def __setstate__(self, state: State) -> None:
         super().__setstate__(state)
-        Parameterization.__init__(self, self._record)
+        type(self).__init__(self, self._record)
 
     def _from_format_1(self, state: State) -> Stabilized:
         plant = state["plant"]
         return Stabilized(
             model_of(plant), state["gain"], state["shift"], state["plain"], plant.name
         )
-
-
-def explicit_parameterization(
-    sys: ct.LTI, *, p: float = 1, gain: OperatorLike | str | None = None
-) -> Parameterization:
-    """Parameterize every stabilized closed loop of a plant by a free stable system theta.
-
-    Parameters
-    ----------
-    sys : SpatiallyInvariantSystem, NetworkSystem or StateSpace
-        The plant. Only its A and B are read.
-    p : float, optional
-        Poles that the gain moves go to ``-p``; in discrete time they go to 0.
-    gain : Kernel, array_like or str, optional
-        A gain G that makes ``A + B G`` stable, or a rule: ``"place"`` moves all movable poles of
-        each uncoupled site, ``"zero"`` is 0, and ``"invert"`` is ``-B^-1 (A + pI)``. By default
-        a stable plant or site gets 0, unless it is in `shifted_canonical_form`. Any other
-        uncoupled site is placed, and any other coupled plant is inverted.
-
-    Returns
-    -------
-    Parameterization
-
-    Examples
-    --------
-    >>> cs.explicit_parameterization(cs.models.platoon(), p=2).gain[0].round(9)
-    array([[-4., -4.]])
-    """
-    plant = read_plant(as_system(as_model(sys, "sys")))
-    shift = positive(p, "p") * (not plant.dt)
-    plain = not isinstance(sys, StructuredSystem)
-    return Parameterization(
-        Stabilized(plant, read_gain(gain, plant, shift), shift, plain, sys.name)
-    )

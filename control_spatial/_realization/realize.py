@@ -17,6 +17,7 @@ from .._storage import Lazy, record_of
 from .._systems.conversion import as_model
 from .._systems.given import Shape, read_stable
 from .._systems.model import Model
+from .._types import Timebase
 from .._windows.closed_loops import ClosedLoops, LatticeLoops, SparseLoops, WindowLoops
 from .circuit import Subcontrollers
 from .column_form import column_form
@@ -102,6 +103,14 @@ def _read_loops(phi_x: Model, phi_u: Model) -> ClosedLoops:
     second = read_stable(phi_u, "phi_u", Shape(inputs, states, dt)).wrapped(space)
     inputs = Signals(space, inputs.layout, inputs.prefix, inputs.names)
     _require_unit_start(first, states)
+    return loops_of(states, inputs, dt, first, second)
+
+
+def loops_of(
+    states: Signals, inputs: Signals, dt: Timebase, first: Quadruple, second: Quadruple
+) -> ClosedLoops:
+    """Join the operators of phi_x and phi_u."""
+    space = states.space
     both = algebra.stacked(space, first, second)
     if not isinstance(space, Lattice):
         return SparseLoops(states, inputs, dt, None, Quadruple(*map(sparse.csr_array, both)))

@@ -85,3 +85,20 @@ def dense_stacks(matrices: Sequence[Sparse]) -> list[Array]:
     size = max(max(matrix.shape) for matrix in matrices)
     require_dense(size, "this computation on a whole network", "try it on a part of the network")
     return [matrix.toarray()[None] for matrix in matrices]
+
+
+def wave_grid(space: Space, points: int) -> tuple[Array, Array]:
+    """Return `half_wavenumbers` with about so many points along a long axis; a graph has one."""
+    if not isinstance(space, Lattice):
+        return np.zeros((1, 0)), np.ones(1)
+    points = max(4, points // 2 ** (space.ndim - 1))
+    grid = Lattice(tuple(size if size <= 2 * points else points for size in space.shape))
+    waves, shares = half_wavenumbers(grid)
+    # On a long ring, take the nearest of its own wavenumbers.
+    steps = 2 * np.pi / np.array([size if size < np.inf else points for size in space.shape])
+    return np.round(waves / steps) * steps, shares
+
+
+def symbols_of(operator: Operator, waves: Array) -> Array:
+    """Return a kernel's symbols, or a sparse matrix as a stack of one."""
+    return symbols_at(operator, waves) if isinstance(operator, Kernel) else operator.toarray()[None]

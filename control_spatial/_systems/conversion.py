@@ -6,7 +6,9 @@ import control as ct
 import numpy as np
 
 from .._arguments import state_space
-from .banded import as_banded
+from .._spaces.operators import Quadruple, part
+from .._spaces.signals import Signals
+from .banded import BandedTF, as_banded
 from .invariant import SpatiallyInvariantSystem
 from .lazy import model_of
 from .model import Model
@@ -39,3 +41,24 @@ def as_system(model: Model, *, banded: bool = False) -> System:
 
 def as_network(model: Model) -> Model:
     return model_of(NetworkSystem(as_system(model)))
+
+
+def closed_loop_pair(
+    plant: Model, operators: Quadruple, states: Signals, sources: Signals | None = None
+) -> tuple[BandedTF | NetworkSystem, BandedTF | NetworkSystem]:
+    """Split a banded system, whose outputs are the plant's (x, u), into those two parts."""
+    (A, B, C, D), n, inputs = operators, plant.states.size, sources or plant.states.called("w")
+    kind = BandedTF if plant.space.invariant else NetworkSystem
+    first, second = (
+        kind(
+            Model(
+                Quadruple(A, B, part(C, rows, slice(None)), part(D, rows, slice(None))),
+                states,
+                inputs,
+                outputs,
+                plant.dt,
+            )
+        )
+        for rows, outputs in ((slice(n), plant.states), (slice(n, None), plant.inputs))
+    )
+    return first, second

@@ -33,7 +33,9 @@ class Shape(NamedTuple):
     dt: Timebase
 
 
-def read_stable(value: object, name: str, shape: Shape, strictly_proper: bool = True) -> Quadruple:
+def read_stable(
+    value: object, name: str, shape: Shape, strictly_proper: bool = True, why: str = ""
+) -> Quadruple:
     """Return the operators of `value`, a stable system on the sites of `shape`."""
     space, size = shape.inputs.space, (shape.outputs.size, shape.inputs.size)
     if is_scalar(value) and number(value, name) == 0:
@@ -43,7 +45,7 @@ def read_stable(value: object, name: str, shape: Shape, strictly_proper: bool = 
     else:
         operators, dt = _on_graph(value, name, graph_of(space), shape)
     each = " at one site" * space.invariant
-    require_shape(operators.D.shape, size, name, f"a column for each state{each}")
+    require_shape(operators.D.shape, size, name, why or f"a column for each state{each}")
     shared_timebase(dt, shape.dt, f"{name} and the plant")
     if strictly_proper and not is_zero(operators.D):
         raise ValueError(

@@ -56,3 +56,10 @@ def too_slow(windows: Windows, sites: Array, runner: Runner) -> bool:
         return False
     prompt = windows_of(windows.problem, windows.locality._replace(delay=None))
     return not is_infeasible(prompt.verdicts(sites, runner)).any()
+
+
+def require_feasible(windows: Windows, verdicts: Array, runner: Runner) -> None:
+    if is_infeasible(verdicts).any():
+        states, inputs = windows.locality.band
+        subject = f"band={states if states == inputs else (states, inputs)} is infeasible"
+        raise infeasible(windows, verdicts, runner, subject, "widen the band (see smallest_band)")

@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy.linalg
-from scipy import sparse
+from scipy import optimize, sparse
 
 
 def ring_window(weight, band):
@@ -42,7 +42,7 @@ def reduced_window(plant, site, band):
     return reduced[:, :k], reduced[:, k:], W[:k, :k], W[k:, k:], W[:k, k:], start
 
 
-def fir_cost(plant, band, horizon):
+def fir_cost(plant, band, horizon, delay=0):
     """Solve FIR system level synthesis with Q = R = I, with variables on the support alone."""
     import cvxpy as cp
 
@@ -61,5 +61,89 @@ def fir_cost(plant, band, horizon):
     x, u = (cp.Variable((len(rows), horizon)) for _ in range(2))
     following = keep @ x @ sparse.eye_array(horizon, k=-1)
     constraints = [x[:, 0] == (rows == columns) * 1.0, following == step @ x + drive @ u]
+    for t in range(int(np.ceil(delay * band))):
+        # On a chain the hops are the difference of the sites.
+        late = np.flatnonzero(np.ceil(delay * np.abs(rows - columns)) > t)
+        constraints += [x[late, t] == 0, u[late, t] == 0]
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x) + cp.sum_squares(u)), constraints)
     return problem.solve(cp.OSQP, eps_abs=1e-8, eps_rel=1e-8) / n
+
+
+def bfgs_cost(plant, R, B1, band, target):
+    """Run SciPy's BFGS from the centralized gain, cut to the band, until it reaches `target`."""
+    A, B, S = plant.A, plant.B, B1 @ B1.T
+    hops = sparse.csgraph.shortest_path(plant.graph, unweighted=True)
+    allowed = hops[np.ix_(plant.input_sites, plant.state_sites)] <= band
+    start = (
+        -B.T @ scipy.linalg.solve_continuous_are(A, B, np.eye(len(A)), R * np.eye(B.shape[1])) / R
+    )
+
+    def cost(entries):
+        K = np.zeros(allowed.shape)
+        K[allowed] = entries
+        F = A + B @ K
+        if np.linalg.eigvals(F).real.max() >= 0:
+            return 1e9, 0 * entries
+        P = scipy.linalg.solve_continuous_lyapunov(F.T, -np.eye(len(A)) - R * K.T @ K)
+        X = scipy.linalg.solve_continuous_lyapunov(F, -S)
+        return np.sum(P * S) / plant.sites, 2 * ((R * K + B.T @ P) @ X)[allowed] / plant.sites
+
+    def stop(intermediate_result):
+        if intermediate_result.fun <= target:
+            raise StopIteration
+
+    return optimize.minimize(cost, start[allowed], jac=True, callback=stop, options={"gtol": 0}).fun
+
+
+def fir_hinf(own, beside, weight, sites, band, horizon):
+    """Minimize the norm of ``(x, weight u)`` on a scalar ring, with one LMI for each wavenumber."""
+    import cvxpy as cp
+
+    x, u, level = (
+        cp.Variable((2 * band + 1, horizon)),
+        cp.Variable((2 * band + 1, horizon)),
+        cp.Variable(),
+    )
+    wide = np.eye(2 * band + 3, 2 * band + 1, -1)
+    A = own * wide + beside * (np.roll(wide, 1, 0) + np.roll(wide, -1, 0))
+    rules = [
+        x[:, 0] == np.eye(2 * band + 1)[band],
+        wide @ x @ np.eye(horizon, k=-1) == A @ x + wide @ u,
+    ]
+    rules += [x == x[::-1], u == u[::-1]]
+    for k in 2 * np.pi * np.arange(sites // 2 + 1) / sites:
+        wave, P = (
+            np.cos(k * np.arange(-band, band + 1)),
+            cp.Variable((horizon, horizon), symmetric=True),
+        )
+        taps = cp.vstack([wave @ x, weight * wave @ u])
+        rules += [cp.bmat([[P, taps.T], [taps, level * np.eye(2)]]) >> 0]
+        rules += [cp.sum(cp.diag(P, lag)) == level * (lag == 0) for lag in range(horizon)]
+    return cp.Problem(cp.Minimize(level), rules).solve(cp.CLARABEL)
+
+
+def fir_l1(plant, band, horizon):
+    """Solve the FIR linear program for ``z = (x, u)`` on a chain; ``inf`` if it is infeasible."""
+    A, B, _, _ = plant.operators
+    sites, n = np.append(plant.state_sites, plant.input_sites), plant.nstates
+    step = sparse.kron(sparse.eye_array(horizon + 1, horizon), sparse.eye_array(n, len(sites)))
+    step = sparse.csc_array(
+        step - sparse.kron(sparse.eye_array(horizon + 1, horizon, k=-1), sparse.hstack([A, B]))
+    )
+    blocks, starts, owners = [], [], []
+    for j in range(n):
+        free = np.flatnonzero(np.tile(np.abs(sites - j) <= band, horizon))
+        used = np.unique(step[:, free].indices)
+        blocks.append(step[:, free][used])
+        starts.append(used == j)
+        owners.append(free % len(sites))
+    E, owners = sparse.block_diag(blocks), np.concatenate(owners)
+    sums = sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))))
+    found = optimize.linprog(
+        np.append(np.zeros(2 * len(owners)), 1),
+        sparse.hstack([sums, sums, -np.ones((len(sites), 1))]),
+        np.zeros(len(sites)),
+        sparse.hstack([E, -E, np.zeros((E.shape[0], 1))]),
+        np.concatenate(starts),
+    )
+    return found.fun if found.status == 0 else np.inf

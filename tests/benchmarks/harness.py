@@ -26,6 +26,7 @@ def report(name, ours, theirs, *, faster=None, slower=None, unit="s"):
     print(
         f"{name:44}{ours:10.4g} {unit:3} beside {theirs:8.4g}: {ratio:7.2f}{goal}",
         "" if holds else "SHORT",
+        flush=True,
     )
     return holds
 

@@ -1,0 +1,161 @@
+"""Every closed loop within a band.
+
+On a window's stabilizable subspace the input is ``u = K z + freedom t``, with K stabilizing and t
+free. So a cell's columns are the response of K plus the response to ``t = theta w``, for any
+stable, strictly proper theta.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.factors import diagonal_scale
+from .._numerics.lq import Goal
+from .._numerics.reduction import evaluate, series
+from .._numerics.stacks import Array, Matrices, diagonal
+from .._spaces.operators import Quadruple
+from .._spaces.signals import Signals
+from .._spaces.space import Entries, joined_entries
+from .._storage import Lazy, stored
+from .closed_loops import ClosedLoops, Columns, WindowLoops, column_system
+from .interface import Members
+from .lattice import LatticeWindow
+from .locality import Locality
+from .optimum import require_accurate, window_response
+from .problem import Problem
+from .tasks import Runner
+from .windows import require_feasible, windows_of
+
+
+@stored("free column")
+class FreeColumn(NamedTuple):
+    """One cell's window: `system` maps its own states' disturbance, then t, to the `members`."""
+
+    cell: int
+    members: Members
+    system: Matrices
+    starts: int
+
+    @property
+    def theta_shape(self) -> tuple[int, int]:
+        return self.system.B.shape[1] - self.starts, self.starts
+
+    def closed(self, theta: Matrices) -> Matrices:
+        A, B, C, _ = theta
+        both = Matrices(
+            A,
+            B,
+            np.vstack([np.zeros((self.starts, len(A))), C]),
+            np.eye(self.system.B.shape[1], self.starts),
+        )
+        return series(both, self.system)
+
+
+@stored("family")
+@dataclass(frozen=True, eq=False)
+class Family:
+    problem: Problem
+    locality: Locality
+    columns: list[FreeColumn]
+
+    def loops(self, thetas: Sequence[Matrices]) -> ClosedLoops:
+        """Return the closed loops for one theta at each of the `columns`."""
+        plant, systems = self.problem.plant, list(map(FreeColumn.closed, self.columns, thetas))
+        if plant.space.invariant:
+            window = LatticeWindow(self.problem, self.locality)
+            return window.loops(lambda: window.by_offset(systems[0]))
+        stacks = [
+            Columns.single(own.cell, own.members, system)
+            for own, system in zip(self.columns, systems, strict=True)
+        ]
+        return WindowLoops(
+            plant.states,
+            plant.inputs,
+            plant.dt,
+            None,
+            max(self.locality.band),
+            Lazy(lambda: stacks),
+        )
+
+    @cached_property
+    def free(self) -> Signals:
+        """The signals t."""
+        cells = [np.full(column.theta_shape[0], column.cell) for column in self.columns]
+        return Signals(self.problem.space, np.concatenate(cells), "t")
+
+    @cached_property
+    def system(self) -> tuple[Quadruple, Signals]:
+        """The operators from (disturbed states, t) to (x, u), and their own states."""
+        plant, space = self.problem.plant, self.problem.space
+        starts, both, direct = plant.states.joined(self.free), plant.states.joined(plant.inputs), []
+        for own in self.columns:
+            (rows,), offsets = own.members
+            i, j = np.nonzero(own.system.D)
+            direct.append(
+                Entries(rows[i], starts.in_cell(own.cell)[j], own.system.D[i, j], offsets[i])
+            )
+        operators, states = column_system(
+            [Columns.single(*own[:3]) for own in self.columns], starts, both
+        )
+        return operators._replace(
+            D=space.assemble(joined_entries(direct), operators.D.shape)
+        ), states
+
+
+def solve_family(problem: Problem, locality: Locality, runner: Runner) -> Family:
+    """Build each window around its optimal gain, with t scaled so that it costs its energy."""
+    windows, verdicts = windows_of(problem, locality), np.zeros(problem.space.cells, dtype=int)
+    solved, columns = windows.solve(np.arange(problem.space.cells), runner, Goal.FAMILY), []
+    for cells, solutions in solved:
+        verdicts[cells] = solutions.verdict
+    require_feasible(windows, verdicts, runner)
+    require_accurate(verdicts)
+    for cells, solutions in solved:
+        (rows, offsets), weights = windows.members(cells), windows.pose(cells).weight
+        for members, places, response in solutions.parts():
+            assert response.freedom is not None and response.drive is not None
+            for member, place in zip(members.tolist(), places, strict=True):
+                A, B, C, D = window_response(solutions, member)
+                drive, free = response.drive[place], response.freedom[place]
+                direct = np.pad(free, ((len(C) - len(free), 0), (0, 0)))
+                scale = _whitening(Matrices(A, drive, C, direct), weights[member], problem.discrete)
+                system = Matrices(
+                    A, np.hstack([B, drive @ scale]), C, np.hstack([D, direct @ scale])
+                )
+                columns.append(
+                    FreeColumn(
+                        int(cells[member]), Members(rows[member, None], offsets), system, B.shape[1]
+                    )
+                )
+    return Family(problem, locality, sorted(columns, key=lambda column: column.cell))
+
+
+def _whitening(free: Matrices, weight: Array, discrete: bool) -> Array:
+    """Around the optimal gain, the cost of t is the same at every frequency."""
+    response = evaluate(free, np.array([-1.0]))[0] if discrete else free.D
+    cost = response.T @ weight @ response
+    scale = diagonal_scale(diagonal(cost))
+    values, vectors = np.linalg.eigh(cost / np.outer(scale, scale))
+    return (vectors / np.sqrt(np.maximum(values, 1e-12))) @ vectors.T / scale[:, None]
+
+
+def in_window(column: FreeColumn, given: Columns) -> Matrices:
+    """Return the part of another single column that lies in this one's window."""
+    (A,), (B,), (C,) = given.systems()
+    ours, theirs = (
+        np.column_stack([each.rows[0], each.offsets]) for each in (column.members, given.members)
+    )
+    return Matrices(
+        A, B, (ours[:, None] == theirs).all(axis=2) @ C, np.zeros((len(ours), B.shape[1]))
+    )
+
+
+def single_columns(loops: ClosedLoops) -> dict[int, Columns]:
+    return {
+        cell: stack.take([k])
+        for stack in loops.columns()
+        for k, cell in enumerate(stack.cells.tolist())
+    }

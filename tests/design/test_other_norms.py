@@ -1,0 +1,141 @@
+import pickle
+import re
+from functools import partial
+
+import control as ct
+import numpy as np
+import pytest
+from cases import chain, unstable_chain
+from compiled import run_export
+from oracles import flat, flat_loop, response, total_cost, wire
+from pytest import approx
+from scipy import optimize
+
+import control_spatial as cs
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+X, U = [[1], [0]], np.array([[0], [1]])
+
+
+def ring(own, beside, sites=11):
+    return cs.SpatiallyInvariantSystem({0: own, 1: beside, -1: beside}, 1, sites=sites, dt=True)
+
+
+# The plant, C1, D12, B1, the least norm, and the norm of the H2 design at band 2.
+HINF = {
+    "unstable": (ring(0.25, 0.5), X, U, 1, 1.60078, 2.20058),
+    "marginal": (ring(0.6, 0.2), X, 2 * U, 1, 2.23607, 3.24179),
+    "platoon": (
+        cs.models.platoon(11, dt=1),
+        cs.local_error([[1, 0], [0, 0]]),
+        U,
+        [[0.5], [1]],
+        2.50931,
+        2.94581,
+    ),
+}
+
+
+def wired_loop(plant, design, C1, D12, B1=1):
+    loop = flat_loop(
+        plant,
+        wire(plant, cs.structured_realization(design, form="column")),
+        flat(plant, B1, plant.nstates),
+    )
+    return np.hstack([flat(plant, C1, 0), flat(plant, D12, 0)]) * loop
+
+
+def swept_norm(loop):
+    angles = np.linspace(0, np.pi - 1e-6, 200)
+    points = np.exp(1j * angles) if loop.dt else 1j * np.tan(angles / 2)
+    return max(np.linalg.norm(response(loop, point), 2) for point in points)
+
+
+@pytest.mark.parametrize("band", [1, 2])
+@pytest.mark.parametrize("name", HINF)
+def test_hinf_reference_values(name, band):
+    plant, C1, D12, B1, least, of_h2 = HINF[name]
+    design = cs.localized_hinfsyn(plant, C1, D12, band=band, B1=B1)
+    assert design.norm == approx(least, rel=2e-3) and design.phi_u.band <= band
+    assert cs.hinf_norm(cs.localized_h2syn(plant, C1, D12, band=2, B1=B1).closed_loop) == approx(
+        of_h2, rel=1e-5
+    )
+    loop = wired_loop(plant, design, C1, D12, B1)
+    assert design.norm * (1 - 2e-4) < swept_norm(loop) <= design.norm * (1 + 1e-8)
+    assert total_cost(loop) / 11 == approx(design.cost, rel=1e-8)
+
+
+def test_hinf_on_the_line_and_as_a_network():
+    assert cs.localized_hinfsyn(ring(0.25, 0.5, np.inf), X, U, band=1).norm == approx(
+        1.60078, rel=2e-3
+    )
+    design = cs.localized_hinfsyn(
+        cs.NetworkSystem(ring(0.25, 0.5, 5)), np.eye(10, 5), np.eye(10, 5, -5), band=1
+    )
+    assert design.norm == approx(1.60078, rel=2e-3) and "approximate" in str(design)
+    assert cs.check_realization(pickle.loads(pickle.dumps(design))).cost == approx(design.cost)
+
+
+def test_hinf_in_continuous_time():
+    # For a symmetric stable A and z = (x, u), the least norm is that of (A^2 + I)^(-1/2).
+    plant = cs.SpatiallyInvariantSystem(-0.5 - cs.laplacian(), 1, sites=7)
+    design = cs.localized_hinfsyn(plant, X, U, band=2)
+    assert design.norm == approx(1.25**-0.5, rel=2e-3)
+    assert swept_norm(wired_loop(plant, design, X, U)) == approx(design.norm, rel=2e-4)
+
+
+@pytest.mark.parametrize("synthesis", [cs.localized_hinfsyn, cs.localized_l1syn])
+@pytest.mark.parametrize("B1", [1, {0: 1, 1: 0.5}], ids=["untied", "tied"])
+def test_gamma_trades_cost_for_norm(synthesis, B1):
+    design = partial(synthesis, ring(0.6, 0.2, 7), X, 2 * U, band=2, B1=B1)
+    least, free = design(), design(gamma=100)
+    assert free.cost == approx(cs.localized_h2syn(ring(0.6, 0.2, 7), X, 2 * U, band=2, B1=B1).cost)
+    between = design(gamma=(gamma := (least.norm + free.norm) / 2))
+    assert (
+        least.norm < gamma * 0.998 < between.norm <= gamma and free.cost < between.cost < least.cost
+    )
+    assert cs.check_realization(between).cost == approx(between.cost)
+    weighted = design(gamma=gamma, Q=5, R=1)
+    assert weighted.norm <= gamma and weighted.cost <= cs.check_realization(between, Q=5, R=1).cost
+    with pytest.raises(ValueError, match="not reached") as caught:
+        design(gamma=0.9 * least.norm)
+    assert float(re.search(r"is (\S+);", str(caught.value))[1]) == approx(least.norm, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("driven", "band", "least"), [(range(10), 2, 1.25), (range(1, 10, 2), 3, 3.40966552)]
+)
+def test_l1_reference_values_and_the_worst_disturbance(driven, band, least, tmp_path):
+    plant, C1, D12 = unstable_chain(10, list(driven))
+    design = cs.localized_l1syn(plant, C1, D12, band=band)
+    assert design.norm == approx(least, rel=2e-3)
+    taps = ct.impulse_response(wired_loop(plant, design, C1, D12), range(150)).y
+    row = np.abs(taps).sum(axis=(1, 2)).argmax()
+    cars = cs.structured_realization(design, form="column")
+    worst = cs.spatial_response(cars, range(150), disturbance=np.sign(taps[row, :, ::-1])).y
+    assert np.abs(worst).max() == approx(design.norm, rel=1e-9) == abs(worst[row, -1])
+    wanted = cs.spatial_response(design, range(9), initial_state=np.ones(10)).states
+    np.testing.assert_allclose(run_export(cars, tmp_path, plant, np.ones(10), 9), wanted, atol=1e-9)
+
+
+def test_l1_is_the_same_on_a_ring_a_line_and_a_network():
+    norms = [cs.localized_l1syn(ring(0.25, 0.5, sites), X, U, band=2).norm for sites in (7, np.inf)]
+    network = cs.localized_l1syn(
+        cs.NetworkSystem(ring(0.25, 0.5, 7)), np.eye(14, 7), np.eye(14, 7, -7), band=2
+    )
+    assert norms == approx([network.norm] * 2, rel=1e-3)
+
+
+def test_limits_failures_and_unsettled_orders(monkeypatch):
+    with pytest.raises(ValueError, match="needs discrete time"):
+        cs.localized_l1syn(cs.models.consensus(), X, U, band=1)
+    with pytest.raises(ValueError, match="limit for this norm"):
+        cs.localized_hinfsyn(chain(500), 1, 1, band=1)
+    monkeypatch.setattr("control_spatial._design.norms.hinf.HinfProgram.orders", (1, 2))
+    with pytest.warns(UserWarning, match="not settled"):
+        cs.localized_hinfsyn(*HINF["platoon"][:3], band=1, tol=1e-5)
+    monkeypatch.setattr(
+        "scipy.optimize.linprog", lambda *a, **k: optimize.OptimizeResult(status=4, message="stuck")
+    )
+    with pytest.raises(ValueError, match="HiGHS failed"):
+        cs.localized_l1syn(ring(0.6, 0.2), X, U, band=1)
