@@ -1,4 +1,4 @@
-"""Exact localized controller design on lattices and graphs, for python-control."""
+"""Distributed controller design on lattices and graphs, for python-control."""
 
 from . import models
 from ._analysis.check import RealizationCheck, check_realization
@@ -30,7 +30,7 @@ from ._systems.banded import BandedTF
 from ._systems.invariant import SpatiallyInvariantSystem
 from ._systems.network import NetworkSystem, network
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BandSweep",

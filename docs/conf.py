@@ -1,4 +1,10 @@
+import re
+import sys
+from pathlib import Path
+
 import control_spatial
+
+sys.path.insert(0, str(Path(__file__).parent))
 
 project = "control_spatial"
 release = control_spatial.__version__
@@ -8,6 +14,10 @@ extensions = [
     "numpydoc",
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
+    "sphinx.ext.mathjax",
+    "sphinx.ext.viewcode",
+    # Copies MathJax from its package, so that equations show without a network.
+    "sphinx-mathjax-offline",
     "sphinx_gallery.gen_gallery",
 ]
 default_role = "py:obj"
@@ -20,6 +30,9 @@ html_show_copyright = False
 
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
+numpydoc_xref_param_type = True
+numpydoc_xref_ignore = {"design", "of", "optional", "or", "site", "system"}
+numpydoc_xref_aliases = {name: f"~control_spatial.{name}" for name in control_spatial.__all__}
 
 plot_include_source = True
 plot_html_show_source_link = False
@@ -32,7 +45,22 @@ sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py$",
-    "within_subsection_order": "FileNameSortKey",
+    "within_subsection_order": "gallery_order.position",
+    "doc_module": (),
+    "reference_url": {},
     "download_all_examples": False,
     "write_computation_times": False,
 }
+
+
+def defining_module(app, module, attribute):
+    """Public names carry the package as their module, so tell viewcode where each is written."""
+    package = Path(control_spatial.__file__).parent
+    for path in sorted(package.rglob("*.py")):
+        if re.search(rf"^(def|class) {attribute.split('.')[0]}\b", path.read_text("utf-8"), re.M):
+            return ".".join(path.relative_to(package.parent).with_suffix("").parts)
+    return None
+
+
+def setup(app):
+    app.connect("viewcode-follow-imported", defining_module)

@@ -26,13 +26,13 @@ Q, R = C.T @ C, 0.5
 design = cs.localized_lqr(plant, Q, R, band=3, B1=gusts)
 print(design)
 print(f"Centralized cost: {cs.centralized_cost(plant, Q, R, B1=gusts):.6f}")
-print(cs.check_realization(design))
+print(cs.check_realization(cs.structured_realization(design, form="column")))
 
 # %%
 # A gust on vehicle 10 moves only the three vehicles on either side of it.
 
 _, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
-cs.spatial_response(design, np.linspace(0, 30, 301), impulse=10).plot(ax=left)
+cs.spatial_response(design, np.linspace(0, 30, 301), impulse=10).plot(ax=left, label="Position [m]")
 left.set_title("Positions after a gust")
 for chosen, name in ((~truck, "car"), (truck, "truck")):
     right.bar(np.flatnonzero(chosen), design.site_costs[chosen], label=name)

@@ -50,8 +50,10 @@ print(f"Largest movement beyond the band: {abs(positions[outside]).max():.3f} m"
 print(f"Largest spacing error at the end: {abs(errors[:, -1]).max():.4f} m")
 
 _, (top, bottom) = plt.subplots(2, sharex=True, layout="constrained")
-top.plot(times, errors.T)
-bottom.plot(times, np.clip(demands, -limit, limit).T)
+for car in range(4, 10):
+    top.plot(times, errors[car], label=f"car {car}")
+    bottom.plot(times, np.clip(demands[car], -limit, limit))
+top.legend(ncols=3)
 top.set_ylabel("Spacing errors [m]")
 bottom.set(xlabel="Time [s]", ylabel="Engine accelerations [m/s$^2$]")
 plt.show()

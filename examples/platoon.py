@@ -1,6 +1,6 @@
 """
-A platoon, end to end
-=====================
+The paper's platoon
+===================
 
 Design for 71 vehicles that each talk to three others ahead and behind, wire their
 subcontrollers to the plant, and draw the cost against the band. The two panels are Figure 1 of

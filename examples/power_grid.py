@@ -1,49 +1,41 @@
 """
-The IEEE 118-bus grid
-=====================
+IEEE 118 after a load step
+==========================
 
-Control the frequency of a transmission grid, with each bus talking only along its lines. The
-case comes from PYPOWER, which ``pip install ".[grid]"`` installs.
-
-The case holds the lines, their reactances and the generators' ratings. It holds no dynamics, so
-these are chosen here: an inertia constant of 5 s on each generator's rating at 60 Hz, no inertia
-at the other buses, a damping of 0.1 per unit at every bus, the weights, and a controllable
-injection at every bus. Losses are ignored, and voltages are flat.
+Control the frequency of a transmission grid from its 54 generator buses, each of which hears only
+the buses next to it. The case comes from PYPOWER, which ``pip install ".[grid]"`` installs. It
+holds no dynamics, so the inertias and dampings are the defaults of ``power_grid``.
 """
 
 import matplotlib.pyplot as plt
 import numpy as np
-from pypower import idx_brch, idx_gen
 from pypower.case118 import case118
 
 import control_spatial as cs
 
-case = case118()
-branches, generators = case["branch"], case["gen"]
-ends = branches[:, [idx_brch.F_BUS, idx_brch.T_BUS]] - 1
-taps = np.where(branches[:, idx_brch.TAP] > 0, branches[:, idx_brch.TAP], 1)
-lines = np.column_stack([ends, 1 / (branches[:, idx_brch.BR_X] * taps)])
-plants = generators[:, idx_gen.GEN_BUS].astype(int) - 1
-ratings = np.bincount(plants, generators[:, idx_gen.PMAX] / case["baseMVA"], len(case["bus"]))
-inertias = 2 * 5 * ratings / (2 * np.pi * 60)
+grid = cs.models.power_grid(case118(), actuated="generators")
+loads = cs.models.power_grid(case118(), actuated="all").B  # the power balance of every bus
+print("Smallest band that confines a disturbance:", cs.smallest_band(grid))
 
-grid = cs.models.swing(lines, inertias, dampings=0.1)
-weights = {"Q": 1, "R": 0.01, "B1": grid.operators.B}
-design = cs.localized_lqr(grid, band=2, **weights)
+design = cs.banded_lqr(grid, 1, 0.01, band=1, B1=loads)
 print(design)
-sweep = cs.band_sweep(grid, bands=range(5), **weights)
-print(sweep)
-print(f"Centralized cost: {sweep.centralized:.6f}")
+print(cs.check_realization(cs.structured_realization(design).sample(0.001)))
 
 # %%
-# With inputs at the generators alone, a disturbance must travel further before it can be stopped.
+# A load of 100 MW, one per unit, joins at bus 45, which has no generator.
 
-print(
-    "Smallest band with generators alone:",
-    cs.smallest_band(cs.models.swing(lines, inertias, 0.1, plants)),
-)
+times, bus = np.linspace(0, 2, 801), grid.nodes.index(45)
+response = cs.spatial_response(design, times, disturbance={bus: -1.0 * (times >= 0.1)})
+powers, frequencies = 100 * response.by_site("u"), 1000 * response.by_site("x", 1) / (2 * np.pi)
+helpers = np.argsort(-np.nan_to_num(powers[:, -1]))[:4]
+print(f"The generators take up {np.nansum(powers[:, -1]):.1f} MW")
 
-_, (left, right) = plt.subplots(1, 2, figsize=(11, 4.6), width_ratios=[2, 1], layout="constrained")
-cs.network_plot(design, site=29, ax=left, norm="log")
-sweep.plot(ax=right)
+_, axes = plt.subplot_mosaic("ab;ac", figsize=(11, 5.5), width_ratios=[3, 2], layout="constrained")
+cs.network_plot(design, site=helpers[0], ax=axes["a"])
+for site in helpers:
+    axes["b"].plot(times, frequencies[site], label=f"bus {grid.nodes[site]}")
+    axes["c"].plot(times, powers[site])
+axes["b"].set(ylabel="Frequency change [mHz]")
+axes["c"].set(xlabel="Time [s]", ylabel="Extra power [MW]")
+axes["b"].legend()
 plt.show()

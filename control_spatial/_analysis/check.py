@@ -112,6 +112,10 @@ def check_realization(
     -------
     RealizationCheck
 
+    See Also
+    --------
+    spatial_response, structured_realization
+
     Examples
     --------
     >>> design = cs.localized_lqr(cs.models.consensus(21), cs.laplacian(), 1, band=1)

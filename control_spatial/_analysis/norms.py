@@ -24,6 +24,10 @@ def h2_per_site(sys: ct.LTI) -> float:
     sys : SpatiallyInvariantSystem, NetworkSystem or LTI system
         An ordinary system counts as one site.
 
+    See Also
+    --------
+    hinf_norm, is_stable
+
     Examples
     --------
     >>> averaging = cs.SpatiallyInvariantSystem(-cs.laplacian(), 1, cs.local_error(), 0)
@@ -49,6 +53,10 @@ def hinf_norm(sys: ct.LTI) -> float:
     ----------
     sys : SpatiallyInvariantSystem, NetworkSystem or LTI system
 
+    See Also
+    --------
+    h2_per_site, localized_hinfsyn
+
     Examples
     --------
     >>> round(cs.hinf_norm(cs.SpatiallyInvariantSystem(-1, 1, cs.local_error(), 0)), 8)
@@ -68,6 +76,10 @@ def is_stable(sys: ct.LTI) -> bool:
     Parameters
     ----------
     sys : SpatiallyInvariantSystem, NetworkSystem or LTI system
+
+    See Also
+    --------
+    spatial_poles, check_realization
 
     Examples
     --------

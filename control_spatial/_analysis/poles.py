@@ -73,6 +73,10 @@ def spatial_poles(
     -------
     SpatialPoles
 
+    See Also
+    --------
+    is_stable
+
     Examples
     --------
     >>> cs.spatial_poles(cs.models.diffusion(), [0, np.pi]).poles.real

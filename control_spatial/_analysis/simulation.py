@@ -74,6 +74,10 @@ def spatial_response(
     -------
     SpatialResponse
 
+    See Also
+    --------
+    check_realization
+
     Examples
     --------
     >>> design = cs.localized_lqr(cs.models.consensus(9), cs.laplacian(), 1, band=1)

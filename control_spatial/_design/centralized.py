@@ -41,6 +41,10 @@ def centralized_cost(
     InfeasibleError
         If no controller stabilizes the plant.
 
+    See Also
+    --------
+    band_sweep
+
     Examples
     --------
     >>> cost = cs.centralized_cost(cs.models.consensus(), cs.laplacian(), 1)

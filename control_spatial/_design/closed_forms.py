@@ -27,6 +27,10 @@ def consensus_cost(
     sites : int, optional
         The size of the ring; by default the infinite line.
 
+    See Also
+    --------
+    localized_lqr
+
     Examples
     --------
     >>> round(cs.consensus_cost(1), 5)

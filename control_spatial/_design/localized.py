@@ -264,6 +264,10 @@ def localized_h2syn(
     -------
     LocalizedDesign
 
+    See Also
+    --------
+    localized_lqr, localized_hinfsyn, localized_l1syn
+
     Examples
     --------
     >>> C1, D12 = cs.local_error([[1], [0]]), [[0], [1]]

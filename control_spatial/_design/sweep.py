@@ -42,6 +42,10 @@ class Sweep(NamedTuple):
 class BandSweep(Result[Sweep]):
     """The optimal cost at several bands, as `band_sweep` returns it.
 
+    See Also
+    --------
+    band_sweep
+
     Examples
     --------
     >>> sweep = cs.band_sweep(cs.models.diffusion(21), 1, 1, bands=range(3))
@@ -155,6 +159,10 @@ def band_sweep(
     -------
     BandSweep
 
+    See Also
+    --------
+    smallest_band, centralized_cost
+
     Examples
     --------
     >>> cs.band_sweep(cs.models.consensus(), cs.laplacian(), 1, bands=[0, 1, 2])
@@ -220,6 +228,10 @@ def smallest_band(
     ------
     InfeasibleError
         If no band up to `max_band` is feasible.
+
+    See Also
+    --------
+    band_sweep, banded_lqr
 
     Examples
     --------

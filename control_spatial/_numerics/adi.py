@@ -3,7 +3,7 @@
 A shift p multiplies the part of a vector along a pole s by ``(s - p) / (s + conj p)``,
 which is at least one in size unless s is stable. So if Gaussian vectors shrink to nothing, the loop
 is stable but for a negligible chance. What the steps remove sums to the Gramian. Discrete time is
-the pencil ``(F - I, F + I)``.
+the pencil ``(F - I, F + I)``. pyMOR's ``solve_lyap_lrcf`` documents the same iteration.
 """
 
 from collections.abc import Callable

@@ -14,7 +14,7 @@ from .factors import diagonal_scale, root_rows
 from .lq import Goal, LQSolutions, LQStack, Response, Verdict
 from .regulator import Inaccurate, SingularCost, regulate
 from .riccati import solve_stack
-from .squaring import mean_modulus
+from .squaring import mean_modulus, powers_vanish
 from .stacks import Array, diagonal, largest, snap, transpose
 from .staged import solve_first_steps
 from .subspaces import NOISE, confine, restrict, stabilizable
@@ -66,6 +66,11 @@ def _solve_unconfined(problems: LQStack, solutions: LQSolutions) -> None:
     plant, _, weight, start = problems.arrays
     n = plant.shape[1]
     P, K, passed = solve_stack(plant, weight, problems.discrete)
+    if problems.goal == Goal.GUESS:
+        near = np.flatnonzero(~passed & np.isfinite(K).all(axis=(1, 2)))
+        passed[near] = powers_vanish(
+            plant[near, :, :n] + plant[near, :, n:] @ K[near], problems.discrete, 30
+        )
     if not passed.all():
         plant, start, P, K = plant[passed], start[passed], P[passed], K[passed]
     response = Response(plant[..., :n] + plant[..., n:] @ K, start, None, K)
@@ -228,4 +233,4 @@ def _starts_inside(problems: LQStack, unit: Array, basis: Array) -> Array:
     start = problems.start / unit[:, : basis.shape[1], None]
     outside = np.linalg.norm(start - basis @ (transpose(basis) @ start), axis=-2)
     inside = (outside <= _CONTAINMENT * np.linalg.norm(start, axis=-2)).all(axis=-1)
-    return inside | (problems.goal == Goal.PROJECTION)
+    return inside | (problems.goal in (Goal.PROJECTION, Goal.GUESS))

@@ -26,6 +26,8 @@ class Goal(IntEnum):
     FAMILY = 2
     # The optimum from a projection of each start on the feasible states.
     PROJECTION = 3
+    # The same without confinement, where any stabilizing gain near the optimum will do.
+    GUESS = 4
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,7 @@
-"""The H-infinity norm, by the level sets of Bruinsma and Steinbuch.
+"""The H-infinity norm, by level sets.
+
+The method is that of Bruinsma and Steinbuch, *A fast algorithm to compute the H-infinity-norm of a
+transfer function matrix*, which SLICOT's reference for AB13DD cites.
 
 Every value is a gain that was evaluated on the system as given. The Hamiltonian's eigenvalues only
 say where to look, so none needs to be judged as lying on the axis. SLICOT's AB13DD does judge

@@ -27,6 +27,10 @@ def shifted_canonical_form(sys: ct.LTI, p: float = 1) -> tuple[ct.StateSpace, Ar
         The system in the new state ``z = T x``, as in `control.canonical_form`.
     T : numpy.ndarray
 
+    See Also
+    --------
+    explicit_parameterization
+
     Examples
     --------
     >>> vehicle = ct.ss([[0, 1], [0, 0]], [0, 1], np.eye(2), 0)

@@ -40,6 +40,10 @@ def inner_outer(U: ct.LTI) -> tuple[ct.StateSpace, ct.StateSpace]:
     -------
     Ui, Uo : StateSpace
 
+    See Also
+    --------
+    model_matching
+
     Examples
     --------
     >>> Ui, Uo = cs.inner_outer(ct.tf([1, -2], [1, 1]))
@@ -71,6 +75,10 @@ def model_matching(
         A minimizer, which is strictly proper in discrete time too.
     cost : float
         The minimum.
+
+    See Also
+    --------
+    inner_outer, explicit_parameterization
 
     Examples
     --------

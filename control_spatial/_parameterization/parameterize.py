@@ -50,6 +50,10 @@ def explicit_parameterization(
     InfeasibleError
         If no stable closed loop fits the band.
 
+    See Also
+    --------
+    model_matching, structured_realization
+
     Examples
     --------
     >>> cs.explicit_parameterization(cs.models.platoon(), p=2).gain[0].round(9)

@@ -59,6 +59,10 @@ def network_plot(
     -------
     control.ControlPlot
 
+    See Also
+    --------
+    spatial_response
+
     Examples
     --------
     >>> grid = cs.models.swing([(0, 1, 5), (1, 2, 5), (2, 3, 5), (1, 3, 2)], 1, 0.5)

@@ -26,6 +26,10 @@ class StructuredRealization(Result[Deployment], Sequence[ct.StateSpace]):
     messages that `wiring` lists. A site is a flat index,
     a tuple of coordinates or the name of a NetworkX node.
 
+    See Also
+    --------
+    structured_realization, check_realization
+
     Examples
     --------
     >>> design = cs.localized_lqr(cs.models.consensus(9), cs.laplacian(), 1, band=1)

@@ -66,6 +66,10 @@ def structured_realization(
     -------
     StructuredRealization
 
+    See Also
+    --------
+    check_realization, spatial_response
+
     Examples
     --------
     >>> plant = cs.models.consensus(5)

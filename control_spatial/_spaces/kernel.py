@@ -35,6 +35,10 @@ class Kernel:
         Matrices of one shape, by offset. An offset is an integer, or a tuple of integers on a
         lattice of several dimensions. A vector is a row.
 
+    See Also
+    --------
+    laplacian, local_error, deviation_from_average
+
     Examples
     --------
     >>> difference = cs.Kernel({0: 1, 1: -1})

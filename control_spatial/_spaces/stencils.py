@@ -17,6 +17,14 @@ def local_error(C: KernelLike = 1) -> Kernel:
     C : array_like, optional
         What to compare between neighbours, with one column for each state of a site.
 
+    Returns
+    -------
+    Kernel
+
+    See Also
+    --------
+    laplacian, deviation_from_average
+
     Examples
     --------
     >>> cs.local_error([1, 0])
@@ -34,6 +42,14 @@ def deviation_from_average(sites: SitesLike, C: KernelLike = 1) -> Kernel:
         The ring or torus over which the mean is taken. The kernel is refused on any other.
     C : array_like, optional
         What to compare with the mean, with one column for each state of a site.
+
+    Returns
+    -------
+    Kernel
+
+    See Also
+    --------
+    local_error
 
     Examples
     --------
@@ -64,6 +80,14 @@ def laplacian(ndim: int = 1) -> Kernel:
     ----------
     ndim : int, optional
         The lattice's number of axes.
+
+    Returns
+    -------
+    Kernel
+
+    See Also
+    --------
+    local_error
 
     Examples
     --------

@@ -43,6 +43,10 @@ class BandedTF(SpatiallyInvariantSystem):
     sites, dt, **kwargs
         As for `SpatiallyInvariantSystem`.
 
+    See Also
+    --------
+    SpatiallyInvariantSystem
+
     Examples
     --------
     >>> lag = ct.tf(1, [1, 1])

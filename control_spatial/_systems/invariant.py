@@ -41,6 +41,10 @@ class SpatiallyInvariantSystem(StructuredSystem):
         ``name``; ``inputs``, ``outputs`` and ``states``, which list flat labels; and
         ``input_prefix``, ``output_prefix`` and ``state_prefix``, to which the site is appended.
 
+    See Also
+    --------
+    Kernel, BandedTF, NetworkSystem
+
     Examples
     --------
     >>> heat = cs.SpatiallyInvariantSystem(-cs.laplacian(), 1, 1, 0, sites=4)

@@ -47,6 +47,10 @@ class NetworkSystem(StructuredSystem):
     **kwargs
         ``dt`` and the naming keywords, as for `SpatiallyInvariantSystem`.
 
+    See Also
+    --------
+    network, SpatiallyInvariantSystem
+
     Examples
     --------
     >>> A = [[-1, 1, 0], [1, -2, 1], [0, 1, -1]]
@@ -151,6 +155,14 @@ def network(
         Who hears whom, as for `NetworkSystem`.
     **kwargs
         ``dt`` and the naming keywords, as for `NetworkSystem`.
+
+    Returns
+    -------
+    NetworkSystem
+
+    See Also
+    --------
+    NetworkSystem
 
     Examples
     --------

@@ -38,6 +38,7 @@ class FreeColumn(NamedTuple):
     members: Members
     system: Matrices
     starts: int
+    weight: Array
 
     @property
     def theta_shape(self) -> tuple[int, int]:
@@ -127,7 +128,11 @@ def solve_family(problem: Problem, locality: Locality, runner: Runner) -> Family
                 )
                 columns.append(
                     FreeColumn(
-                        int(cells[member]), Members(rows[member, None], offsets), system, B.shape[1]
+                        int(cells[member]),
+                        Members(rows[member, None], offsets),
+                        system,
+                        B.shape[1],
+                        weights[member],
                     )
                 )
     return Family(problem, locality, sorted(columns, key=lambda column: column.cell))

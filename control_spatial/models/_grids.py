@@ -54,6 +54,14 @@ def swing(
     **kwargs
         The naming keywords of `NetworkSystem`.
 
+    Returns
+    -------
+    NetworkSystem
+
+    See Also
+    --------
+    power_grid
+
     Examples
     --------
     >>> cs.models.swing([(0, 1, 4.0)], inertias=[2, 0], dampings=1, actuated=[0]).A
@@ -156,6 +164,10 @@ def power_grid(
         H in seconds and f in hertz.
     **kwargs
         The naming keywords of `NetworkSystem`.
+
+    Returns
+    -------
+    NetworkSystem
 
     See Also
     --------

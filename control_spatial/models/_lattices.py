@@ -26,6 +26,14 @@ def consensus(
     **kwargs
         The naming keywords of `SpatiallyInvariantSystem`.
 
+    Returns
+    -------
+    SpatiallyInvariantSystem
+
+    See Also
+    --------
+    diffusion
+
     Examples
     --------
     >>> cs.models.consensus(3).output_labels
@@ -46,6 +54,14 @@ def platoon(
     ----------
     sites, dt, **kwargs
         As for `consensus`. In discrete time the force is held over each period.
+
+    Returns
+    -------
+    SpatiallyInvariantSystem
+
+    See Also
+    --------
+    finite_platoon, headway_platoon
 
     Examples
     --------
@@ -68,6 +84,14 @@ def diffusion(
         As for `consensus`. Discrete time takes Euler's step, which couples neighbours only.
     rate : float, optional
         The positive diffusion coefficient.
+
+    Returns
+    -------
+    SpatiallyInvariantSystem
+
+    See Also
+    --------
+    heat_plate
 
     Examples
     --------

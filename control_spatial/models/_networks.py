@@ -40,6 +40,14 @@ def finite_platoon(
     **kwargs
         The naming keywords of `NetworkSystem`.
 
+    Returns
+    -------
+    NetworkSystem
+
+    See Also
+    --------
+    headway_platoon, platoon
+
     Examples
     --------
     >>> cs.models.finite_platoon([1, 8, 1], lags=[0, 0.5, 0.1]).state_sites
@@ -91,6 +99,10 @@ def headway_platoon(
     graph, **kwargs
         As for `finite_platoon`.
 
+    Returns
+    -------
+    NetworkSystem
+
     See Also
     --------
     finite_platoon
@@ -137,6 +149,10 @@ def heat_plate(
         The positive diffusion coefficient.
     **kwargs
         The naming keywords of `NetworkSystem`.
+
+    Returns
+    -------
+    NetworkSystem
 
     See Also
     --------

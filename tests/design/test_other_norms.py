@@ -5,8 +5,9 @@ from functools import partial
 import control as ct
 import numpy as np
 import pytest
-from cases import chain, unstable_chain
+from cases import chain, random_network, seeds, timebases, unstable_chain
 from compiled import run_export
+from hypothesis import given, settings
 from oracles import flat, flat_loop, response, total_cost, wire
 from pytest import approx
 from scipy import optimize
@@ -139,3 +140,35 @@ def test_limits_failures_and_unsettled_orders(monkeypatch):
     )
     with pytest.raises(ValueError, match="HiGHS failed"):
         cs.localized_l1syn(ring(0.6, 0.2), X, U, band=1)
+
+
+@given(seeds, timebases)
+@settings(max_examples=settings().max_examples // 3)
+def test_hinf_on_seeded_networks(seed, dt):
+    plant = random_network(np.random.default_rng(seed), 3, dt, idle=0)
+    C1, D12 = np.split(np.eye(sum(plant.B.shape)), [plant.nstates], axis=1)
+    design = cs.localized_hinfsyn(plant, C1, D12, band=2, tol=3e-3)
+    assert swept_norm(wired_loop(plant, design, C1, D12)) == approx(design.norm, rel=1e-3)
+    assert design.norm <= cs.hinf_norm(cs.localized_h2syn(plant, C1, D12, band=2).closed_loop)
+    # The band covers the plant, so the central controller of a Riccati equation is the optimum.
+    assert has_central_solution(plant, 1.001 * design.norm)
+    assert not has_central_solution(plant, 0.99 * design.norm)
+
+
+def has_central_solution(plant, gamma):
+    """Say whether some state feedback keeps the norm to ``z = (x, u)`` below gamma."""
+    (n, m), A = plant.B.shape, plant.A
+    B, R = np.hstack([plant.B, np.eye(n)]), np.diag([1.0] * m + [-(gamma**2)] * n)
+    G = B @ np.linalg.solve(R, B.T)
+    if plant.dt:
+        P = np.eye(n)
+        for _ in range(5000):
+            if np.linalg.eigvalsh(P)[-1] >= gamma**2:
+                return False
+            P = np.eye(n) + A.T @ np.linalg.inv(np.linalg.inv(P) + G) @ A
+        return True
+    values, vectors = np.linalg.eig(np.block([[A, -G], [-np.eye(n), -A.T]]))
+    if np.abs(values.real).min() < 1e-9:
+        return False
+    top, bottom = np.split(vectors[:, values.real < 0], 2)
+    return np.linalg.eigvals(bottom @ np.linalg.inv(top)).real.min() > 0

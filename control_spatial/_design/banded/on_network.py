@@ -27,7 +27,7 @@ from ..._windows.tasks import Runner
 from .search import SMALL_STATES, Gain, NoGainFound, describe_search, judge_gain, local_optimum
 
 # Unstable poles that are repaired, one after another, and the states of the patch around each.
-_REPAIRS, _PATCH_STATES = 60, 150
+_REPAIRS, _PATCH_STATES = 60, 80
 
 
 def network_gain(problem: Problem, hops: int, initial: Operator | None, runner: Runner) -> Gain:
@@ -97,7 +97,7 @@ def _window_gain(problem: Problem, hops: int, allowed: Sparse, runner: Runner) -
     windows = _OpenWindows(replace(problem, plant=plant.on(both)), Locality(hops + 1, hops + 1))
     n, pieces = plant.states.size, []
     for sites, solutions in Windows.solve(
-        windows, np.unique(plant.inputs.layout), runner, Goal.PROJECTION
+        windows, np.unique(plant.inputs.layout), runner, Goal.GUESS
     ):
         members, order = windows.members(sites).rows, windows.state_counts[sites[0]]
         for at, places, response in solutions.parts():

@@ -18,7 +18,7 @@ from ..localized import Localized, LocalizedDesign, solve_localized
 from .expansion import Expansion
 from .hinf import HinfProgram
 from .l1 import L1Program
-from .program import Candidate, Program, SolverFailure, loop_of, solver_failure
+from .program import Candidate, Program, SolverFailure, loop_of
 
 # The states of a network or of one lattice site, and those of one window.
 _HINF_STATES, _L1_STATES, _WINDOW_STATES = 100, 2000, 100
@@ -159,7 +159,7 @@ def _pose(
 
 
 def _search(
-    kind: type[HinfProgram | L1Program],
+    kind: type[Program],
     problem: Problem,
     band: BandLike,
     gamma: float | None,
@@ -187,10 +187,10 @@ def _search(
 
 def _raise_order(program: Program, bound: float | None) -> list[Localized]:
     """Double the order until the norm, or under a bound that is met the cost, has settled."""
-    best, met, change = None, False, np.inf
+    best, met, change, before = None, False, np.inf, np.inf
     for order in [program.orders[0], *filter(program.fits, program.orders[1:])]:
         found, reached = _best_of_order(program, order, bound)
-        change = np.inf
+        change, before = np.inf, change
         if best and reached == met:
             change = (
                 abs(found.cost - best.cost) / (1 + found.cost)
@@ -198,7 +198,10 @@ def _raise_order(program: Program, bound: float | None) -> list[Localized]:
                 else abs(best.norm / found.norm - 1)
             )
         best, met = found, reached
-        if change <= program.tolerance:
+        # Changes that shrink fast bound the next one, which saves the largest program.
+        if change <= program.tolerance or (
+            change < before / 4 < np.inf and change**2 <= program.tolerance * before / 2
+        ):
             break
     else:
         warn(
@@ -219,8 +222,8 @@ def _best_of_order(program: Program, order: int, bound: float | None) -> tuple[C
     except SolverFailure as error:
         # A solver may stall on a bound that is out of reach, which the least norm then shows.
         failure = error
-    if (least := program.solve(order, None)) is None:
-        raise solver_failure("Clarabel", "it called a feasible program infeasible")
+    least = program.solve(order, None)
+    assert least is not None
     if failure and bound and least.norm < bound * (1 - program.tolerance):
         raise failure
     return least, False

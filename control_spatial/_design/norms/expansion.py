@@ -4,6 +4,7 @@ Theta is expanded around the H2 design, in an orthonormal basis, and only for th
 the disturbance excites. Any coefficients then give a stable loop within the band.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from ..._arguments import band_pair
+from ..._numerics.large import sparse_performance
+from ..._numerics.lyapunov import output_power
 from ..._numerics.reduction import parallel
 from ..._numerics.sparsity import Sparse, scatter
 from ..._numerics.stacks import Array, Matrices, adjoint, symmetrize
@@ -18,11 +21,9 @@ from ..._realization.performance import operator_performance
 from ..._spaces.fourier import symbols_of, wave_grid
 from ..._spaces.operators import columns_at, crosses, part
 from ..._spaces.space import Operator
-from ..._systems.norms import squared_h2_per_site
 from ..._windows.closed_loops import Columns
 from ..._windows.family import FreeColumn, in_window, single_columns, solve_family
 from ..._windows.locality import Locality
-from ..._windows.problem import performance_loop
 from ..._windows.tasks import Runner
 from ..._windows.ties import Directions
 from ..localized import Localized
@@ -74,11 +75,11 @@ class Expansion:
                 family, columns=[_around(own, given[own.cell]) for own in family.columns]
             )
         self.family, (self.operators, self.states) = family, family.system
-        origin, self._duals = np.zeros((x.size, space.ndim), dtype=int), []
+        origin, self._duals, self._bases = np.zeros((x.size, space.ndim), dtype=int), [], []
         channels, pieces, first = [np.zeros((2, 0), dtype=int)], [], 0
         for own in family.columns:
             at = x.in_cell(own.cell)
-            dual = Directions.of(columns_at(problem.covariance, at, at, origin[at])).dual
+            excited, dual = Directions.of(columns_at(problem.covariance, at, at, origin[at]))
             directions, first = first + np.arange(len(dual)), first + len(dual)
             channels.append(
                 np.reshape(
@@ -87,6 +88,7 @@ class Expansion:
             )
             pieces.append((dual, directions, at))
             self._duals.append(dual)
+            self._bases.append(excited)
         self.free, self.direction = np.hstack(channels)
         self.excitation = space.wrapped(space.local(scatter(pieces, (first, x.size))) @ problem.B1)
 
@@ -171,11 +173,30 @@ class Expansion:
             A, B = np.kron(np.eye(len(dual)), basis.A), np.kron(dual, basis.B)
             kept = slice(len(A) if len(C) else 0)
             thetas.append(Matrices(A[kept, kept], B[kept], C[:, kept], np.zeros(own.theta_shape)))
+        design = replace(self.base, loops=self.family.loops(thetas))
+        if not self.tied:
+            return replace(design, costs=self._own_costs(thetas))
         flat = coefficients.ravel()
         added = (flat * (self.curvature(basis) @ flat)).reshape(coefficients.shape).sum(axis=1)
         costs = self.base.costs + np.bincount(cells, added, len(self.base.costs))
-        design = replace(self.base, costs=costs, loops=self.family.loops(thetas))
-        return replace(design, costs=costs + _mean_cost(design) - costs.mean())
+        return replace(design, costs=costs + _tied_cost(design) - costs.mean())
+
+    def _own_costs(self, thetas: Sequence[Matrices]) -> Array:
+        problem, costs = self.problem, np.zeros(self.problem.space.cells)
+        for own, theta, excited in zip(self.family.columns, thetas, self._bases, strict=True):
+            A, B, C, _ = own.closed(theta)
+            (costs[own.cell],) = output_power(
+                A[None], (B @ excited)[None], (C.T @ own.weight @ C)[None], problem.discrete
+            )
+        return costs
+
+
+def _tied_cost(design: Localized) -> float:
+    problem, ((A, B, C, _), _) = design.problem, design.closed_loops()
+    operators = A, B @ problem.B1, C, problem.weight
+    if problem.space.invariant:
+        return operator_performance(problem.space, *operators, problem.discrete).cost
+    return sparse_performance(*operators, problem.discrete, exact=True).cost / problem.space.count
 
 
 def _around(column: FreeColumn, given: Columns) -> FreeColumn:
@@ -188,12 +209,3 @@ def _around(column: FreeColumn, given: Columns) -> FreeColumn:
             [Matrices(A, B @ wide, C, D @ wide), column.system._replace(B=column.system.B * free)]
         )
     )
-
-
-def _mean_cost(design: Localized) -> float:
-    problem, ((A, B, C, _), states) = replace(design.problem, output=None), design.closed_loops()
-    if problem.space.invariant:
-        return operator_performance(
-            problem.space, A, B @ problem.B1, C, problem.weight, problem.discrete
-        ).cost
-    return squared_h2_per_site(performance_loop(problem, design.closed_loops()[0], states))

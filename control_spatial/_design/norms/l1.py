@@ -1,5 +1,6 @@
 """The L1 program: the first steps of the impulse response, and a bound on each mode's tail."""
 
+import clarabel
 import numpy as np
 from scipy import optimize, sparse
 
@@ -10,15 +11,13 @@ from ..._spaces.space import Entries, Operator, joined_entries
 from ..._systems.model import Model
 from ..._systems.norms import impulse_sum, peak_to_peak
 from .expansion import Basis, Expansion
-from .program import AIM, Candidate, Program, solve_conic, solver_failure
+from .program import AIM, TIE_BREAK, Candidate, Program, solver_failure
 
 # Steps that are written out after theta's last tap, before the bound takes over.
 _EXTRA_STEPS = 2
 _MOST_ENTRIES = 30_000_000
 # Eigenvectors that are worse conditioned than this give a worse bound than the states do.
 _MODAL_CONDITION = 1e4
-# Without a bound, the mean of the rows' gains breaks ties with this share of the tolerance.
-_TIE_BREAK = 0.1
 
 
 class L1Program(Program):
@@ -51,7 +50,7 @@ class L1Program(Program):
         H, one = self.expansion.curvature(basis) / self.base_cost, sparse.eye_array(count)
         if bound is None:
             # Each term is a positive part less a negative one, and the last unknown is the norm.
-            mean = _TIE_BREAK * self.tolerance * totals.mean(axis=0)
+            mean = TIE_BREAK * self.tolerance * totals.mean(axis=0)
             found = optimize.linprog(
                 np.concatenate([np.zeros(size), mean, mean, [1]]),
                 sparse.hstack(
@@ -61,7 +60,7 @@ class L1Program(Program):
                 sparse.hstack([-table, one, -one, sparse.csr_array((count, 1))]),
                 offset,
                 np.repeat([[-np.inf, np.inf], [0, np.inf]], [size, 2 * count + 1], axis=0),
-                method="highs-ipm",
+                method="highs-ds",
             )
             if found.status:
                 raise solver_failure("HiGHS", found.message)
@@ -71,7 +70,7 @@ class L1Program(Program):
             A = sparse.block_array([[unit * table, -one], [-unit * table, -one], [None, totals]])
             b = np.concatenate([-offset, offset, np.full(rows, AIM * bound / self.scale)])
             P = sparse.block_diag([2 * self.base_cost * H, sparse.csr_array((count, count))])
-            if (best := solve_conic(P, np.zeros(size + count), A, b, len(b))) is None:
+            if (best := _solve_quadratic(P, A, b)) is None:
                 return None
             flat = unit * best[:size]
         norm = float((totals @ np.abs(offset + table @ flat)).max()) * self.scale
@@ -136,3 +135,16 @@ def _modes(A: Array) -> Array:
     values, vectors = np.linalg.eig(A)
     basis = np.where(values.imag < 0, vectors.imag, vectors.real)
     return basis if np.linalg.cond(basis) < _MODAL_CONDITION else np.eye(len(A))
+
+
+def _solve_quadratic(P: Sparse, A: Sparse, b: Array) -> Array | None:
+    """Minimize ``x' P x`` subject to ``A x <= b``, or return None if that is infeasible."""
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    data = sparse.csc_matrix(sparse.triu(P)), np.zeros(A.shape[1]), sparse.csc_matrix(A), b
+    found = clarabel.DefaultSolver(*data, [clarabel.NonnegativeConeT(len(b))], settings).solve()
+    if str(found.status) in ("PrimalInfeasible", "AlmostPrimalInfeasible"):
+        return None
+    if str(found.status) not in ("Solved", "AlmostSolved"):
+        raise solver_failure("Clarabel", str(found.status))
+    return np.array(found.x)

@@ -1,15 +1,9 @@
 """What the convex programs for both norms share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
-import clarabel
-import numpy as np
-from scipy import sparse
-
-from ..._numerics.sparsity import Sparse
 from ..._numerics.stacks import Array
 from ..._systems.model import Model
 from ..._windows.problem import performance_loop
@@ -18,6 +12,8 @@ from .expansion import Basis, Expansion
 
 # How far below `gamma` a program aims, so that the finished loop keeps it.
 AIM = 1 - 1e-6
+# Without a bound, a second cost breaks ties, with this share of the tolerance.
+TIE_BREAK = 0.1
 
 
 class Candidate(NamedTuple):
@@ -59,23 +55,6 @@ class Program(ABC):
 
 def loop_of(design: Localized) -> Model:
     return performance_loop(design.problem, *design.closed_loops())
-
-
-def solve_conic(
-    P: Sparse, q: Array, A: Sparse, b: Array, linear: int, cones: Sequence[int] = ()
-) -> Array | None:
-    """Minimize ``x'Px / 2 + q'x`` with ``b - A x`` in `linear` half lines, then `cones`."""
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    sets = [clarabel.NonnegativeConeT(linear), *map(clarabel.SecondOrderConeT, cones)]
-    found = clarabel.DefaultSolver(
-        sparse.csc_matrix(sparse.triu(P)), q, sparse.csc_matrix(A), b, sets, settings
-    ).solve()
-    if str(found.status) in ("PrimalInfeasible", "AlmostPrimalInfeasible"):
-        return None
-    if str(found.status) not in ("Solved", "AlmostSolved"):
-        raise solver_failure("Clarabel", str(found.status))
-    return np.array(found.x)
 
 
 class SolverFailure(ValueError):
