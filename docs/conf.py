@@ -2,6 +2,8 @@ import re
 import sys
 from pathlib import Path
 
+from numpydoc.xref import DEFAULT_LINKS
+
 import control_spatial
 
 sys.path.insert(0, str(Path(__file__).parent))
@@ -31,8 +33,12 @@ html_show_copyright = False
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 numpydoc_xref_param_type = True
-numpydoc_xref_ignore = {"design", "of", "optional", "or", "site", "system"}
-numpydoc_xref_aliases = {name: f"~control_spatial.{name}" for name in control_spatial.__all__}
+# Only our own names are linked, as the others would need a network.
+numpydoc_xref_ignore = "all"
+numpydoc_xref_aliases = {
+    **{name: name for name in DEFAULT_LINKS},
+    **{name: f"~control_spatial.{name}" for name in control_spatial.__all__},
+}
 
 plot_include_source = True
 plot_html_show_source_link = False

@@ -12,7 +12,7 @@ from scipy import sparse
 
 import control_spatial as cs
 
-X, U = [[1], [0]], [[0], [1]]
+X = [[1], [0]]
 
 
 def pegase():
@@ -100,18 +100,28 @@ def estimators():
 
 
 def hinf():
-    plants = (
-        cs.SpatiallyInvariantSystem({0: 0.25, 1: 0.5, -1: 0.5}, 1, sites=N, dt=True)
-        for N in (11, np.inf)
-    )
-    (ours, design), (line, _) = (
-        timed(lambda p=p: cs.localized_hinfsyn(p, X, U, band=2)) for p in plants
-    )
-    horizon = next(T for T in range(2, 40) if fir_hinf(0.25, 0.5, 1, 11, 2, T) <= design.norm)
-    theirs, _ = timed(lambda: fir_hinf(0.25, 0.5, 1, 11, 2, horizon))
-    return report(f"H-infinity, ring / FIR at horizon {horizon}", ours, theirs, faster=10) & report(
-        "H-infinity, line / ring", line, ours, slower=5
-    )
+    outcomes = []
+    for own, beside, weight in ((0.25, 0.5, 1), (0.6, 0.2, 2)):
+        A = {0: own, 1: beside, -1: beside}
+        designs = (
+            partial(
+                cs.localized_hinfsyn,
+                cs.SpatiallyInvariantSystem(A, 1, sites=N, dt=True),
+                X,
+                [[0], [weight]],
+                band=2,
+            )
+            for N in (11, np.inf)
+        )
+        (ours, design), (line, _) = map(timed, designs)
+        fir = partial(fir_hinf, own, beside, weight, 11, 2)
+        horizon = next(T for T in range(2, 40) if fir(T) <= design.norm)
+        theirs, _ = timed(partial(fir, horizon))
+        outcomes += [
+            report(f"H-infinity, ring / FIR at horizon {horizon}", ours, theirs, faster=10),
+            report("H-infinity, line / ring", line, ours, slower=5),
+        ]
+    return all(outcomes)
 
 
 def l1():

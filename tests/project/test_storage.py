@@ -7,11 +7,12 @@ import control as ct
 import networkx as nx
 import numpy as np
 import pytest
-from cases import platoon_design
+from cases import chain, platoon_design
 
 import control_spatial as cs
 
-STORED = sorted((Path(__file__).parents[1] / "stored").glob("*.pickle"))
+FOLDER = Path(__file__).parents[1] / "stored"
+STORED = [FOLDER / "format_1.pickle", FOLDER / "format_2.pickle"]
 
 
 def specimens():
@@ -79,3 +80,53 @@ def test_a_newer_format_is_refused(name):
     item = specimens()[name]
     with pytest.raises(ValueError, match="newer release"):
         item.__setstate__({**item.__getstate__(), "format": 3})
+
+
+def methods():
+    """One result of each method, with what it should give once it is opened."""
+    rod, plate, X, U = (
+        cs.models.diffusion(5, 0.2, dt=1),
+        cs.models.heat_plate(4),
+        [[1], [0]],
+        [[0], [1]],
+    )
+    banded = cs.banded_lqr(plate, 1, 1, band=1, integral_action=plate.B.T)
+    late = cs.localized_lqr(chain(5), 1, 1, band=2, delay=chain(5).graph * 0.5)
+    estimator = cs.localized_lqe(rod, 1, 1, 1, band=2, delay=0.5)
+    designs = [
+        banded,
+        late,
+        cs.output_feedback(cs.banded_lqr(rod, 1, 1, band=1), estimator),
+        cs.output_feedback(banded, cs.banded_lqe(plate, 1, 1, 1, band=1)),
+        cs.localized_l1syn(rod, X, U, band=1),
+        cs.localized_hinfsyn(rod, X, U, band=1),
+    ]
+    cars, family = (
+        cs.structured_realization(late, form="column"),
+        cs.explicit_parameterization(rod, band=2),
+    )
+    items = {"designs": designs, "estimator": estimator, "cars": cars, "family": family}
+    return items, readings(items)
+
+
+def readings(items):
+    texts = [str(item) for item in (*items["designs"], items["estimator"], items["cars"].wiring)]
+    systems = [
+        *(d.controller for d in items["designs"]),
+        items["estimator"].system,
+        items["cars"][2],
+        items["family"].chi,
+    ]
+    costs = [cs.check_realization(design).cost for design in items["designs"]]
+    return texts, np.concatenate([costs, *(system(2j).ravel() for system in systems)])
+
+
+@pytest.mark.parametrize(
+    "path", [None, FOLDER / "format_2_methods.pickle"], ids=["fresh", "stored"]
+)
+def test_every_method_opens_whole(path):
+    data = path.read_bytes() if path else pickle.dumps(methods())
+    assert b"control_spatial._" not in data
+    items, (texts, numbers) = pickle.loads(data)
+    assert readings(items)[0] == texts
+    np.testing.assert_allclose(readings(items)[1], numbers, atol=1e-9)

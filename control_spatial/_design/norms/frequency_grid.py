@@ -32,7 +32,7 @@ class GridProgram(Program):
         )
         self._rates = (
             speeds.min() / 2,
-            min(2 * speeds.max(), 4 + speeds.min()) if discrete else 16 * speeds.max(),
+            min(2 * speeds.max(), 4 + speeds.min()) if discrete else 256 * speeds.max(),
         )
         frequencies = np.append(
             0.0,
