@@ -8,13 +8,13 @@ from pathlib import Path
 
 
 class InfeasibleError(ValueError):
-    """No stable closed loop fits the band.
+    """No stable closed loop fits the band, or no controller at all stabilizes the plant.
 
     Attributes
     ----------
     sites : list of int
-        The sites whose disturbance cannot be contained and brought to rest. On a lattice all
-        sites are alike, and site 0 stands for them.
+        The sites whose disturbance cannot be contained and brought to rest, or whose state
+        cannot be estimated. On a lattice all sites are alike, and site 0 stands for them.
 
     Examples
     --------

@@ -37,7 +37,7 @@ numpydoc_xref_param_type = True
 numpydoc_xref_ignore = "all"
 numpydoc_xref_aliases = {
     **{name: name for name in DEFAULT_LINKS},
-    **{name: f"~control_spatial.{name}" for name in control_spatial.__all__},
+    **{name: f"control_spatial.{name}" for name in control_spatial.__all__},
 }
 
 plot_include_source = True

@@ -18,19 +18,23 @@ plant = cs.models.headway_platoon(count, headway=1, lag=0.5, graph=np.eye(count,
 states = np.eye(3 * count)
 errors, speeds = states[0::3], states[1::3]
 
-# The integrals of the spacing errors follow the states. The disturbance pushes on each speed.
-Q = np.diag([*np.tile([1, 1, 1], count), *[0.05] * count])
-design = cs.banded_lqr(plant, Q, 1, band=1, B1=speeds.T, integral_action=errors)
+# The leader's speed enters the first spacing error. A push changes a car's speed, and with it the
+# distance that the car wants.
+pushes = (speeds - errors).T
+
+# The integrals of the spacing errors follow the states.
+Q, noise = np.diag([*np.tile([1, 0.1, 1], count), *[0.05] * count]), np.hstack([pushes, errors.T])
+design = cs.banded_lqr(plant, Q, 1, band=1, B1=noise, integral_action=errors)
 print(design)
 cars = cs.structured_realization(design).sample(0.1)
 print(cs.check_realization(cars))
 
 # %%
-# The leader's speed enters the first spacing error, and a slope of 4% slows every car.
+# The leader brakes after 5 s, and from 50 s on a slope of 4% pushes on every car.
 
 times = np.arange(900) * 0.1
 leader, slope = np.interp(times, [5, 10], [0, -10]), -0.04 * 9.81 * (times > 50)
-B1 = np.column_stack([errors[0], speeds.sum(axis=0)])
+B1 = np.column_stack([errors[0], pushes.sum(axis=1)])
 response = cs.spatial_response(cars, times, B1=B1, disturbance=[leader, slope])
 print(f"Largest spacing error at the end: {abs(response.by_site()[:, -1]).max():.3f} m")
 

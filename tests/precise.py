@@ -1,6 +1,6 @@
 """One window's cost in 60-digit arithmetic, by elimination and the matrix sign function."""
 
-from decimal import Decimal, localcontext
+from decimal import Context, Decimal, localcontext
 
 import numpy as np
 from scipy.sparse import csgraph
@@ -37,7 +37,7 @@ def window_cost(plant, site, band, R):
     A, B, _, _ = plant.operators
     whole = np.hstack([B[:, u].toarray(), A[:, x].toarray()])
     n, m = x.sum(), u.sum()
-    with localcontext(prec=60):
+    with localcontext(Context(prec=60)):
         inside, rules = exact(whole[x]), exact(whole[~x & whole.any(axis=1)])
         pinned, held = exact(np.zeros((0, n))), []
         while True:

@@ -9,10 +9,11 @@ import numpy as np
 from .._numerics.stacks import Array, unique_rows
 from .._realization.circuit import Circuit
 from .._realization.decoupling import decoupled_performance
-from .._realization.feedback import Measured, close_loop
+from .._realization.feedback import close_loop
 from .._realization.links import slowed
 from .._realization.method import Design
 from .._realization.performance import describe_cost, loop_performance
+from .._realization.real_plant import Measured
 from .._realization.realization import StructuredRealization
 from .._realization.realize import as_deployment
 from .._spaces.signals import Signals

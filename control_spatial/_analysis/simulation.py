@@ -13,9 +13,10 @@ from .._limits import RESPONSE_SIZE
 from .._numerics.sparsity import Sparse
 from .._numerics.stacks import Array
 from .._numerics.stepping import stepper
-from .._realization.feedback import FeedbackLoop, Measured, close_loop, designed_loop
+from .._realization.feedback import FeedbackLoop, close_loop, designed_loop
 from .._realization.links import slowed
 from .._realization.method import Design
+from .._realization.real_plant import Measured
 from .._realization.realization import StructuredRealization
 from .._realization.realize import as_deployment
 from .._spaces.operators import block, peak

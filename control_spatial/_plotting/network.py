@@ -99,7 +99,7 @@ def network_plot(
             cmap=colormaps["viridis"].with_extremes(bad="0.8"),
         )
         quantity, names, graph = (
-            "Size of the site's gain (grey: no input)",
+            "Size of the gain (grey: none)",
             ("sites that it hears", f"site {site}"),
             graph.reversed,
         )

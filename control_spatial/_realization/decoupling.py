@@ -23,8 +23,9 @@ from .circuit import Circuit
 
 # The rest may use up this share of the blocks' decay. It then changes the cost by about its square.
 _REST = 1e-5
-# States of the loop that are transformed at once.
-_RUN_STATES = 2**16
+# States of the loop that are transformed at once. Each sparse product also takes time for the
+# whole loop, so the number of runs must not grow with it.
+_RUN_STATES, _MOST_RUNS = 2**14, 10
 
 
 def decoupled_performance(circuit: Circuit, problem: Problem, weight: Sparse) -> Performance | None:
@@ -43,8 +44,9 @@ def decoupled_performance(circuit: Circuit, problem: Problem, weight: Sparse) ->
     scale, strength = np.ones((2, coordinates.size))
     if sizes.max() > DENSE_STATES:
         return None
+    at_once = max(_RUN_STATES, coordinates.size // _MOST_RUNS)
     for same in groups(sizes):
-        for run in slices(len(same), sizes[same[0]], _RUN_STATES) if sizes[same[0]] else ():
+        for run in slices(len(same), sizes[same[0]], at_once) if sizes[same[0]] else ():
             members = row_lists(blocks, same[run])
             moved, outputs = loop.columns(members.ravel())
             own = np.arange(members.size).reshape(members.shape)

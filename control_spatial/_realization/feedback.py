@@ -3,39 +3,34 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import control as ct
 import numpy as np
 from scipy import sparse
 
 from .._arguments import shared_timebase
-from .._errors import warn
-from .._numerics.sparsity import Sparse, selection
-from .._numerics.stacks import Array
+from .._numerics.sparsity import selection
 from .._numerics.stepping import Action
 from .._spaces.graph import Graph
 from .._spaces.lattice import Lattice
-from .._spaces.operators import (
-    Quadruple,
-    block,
-    invert,
-    is_zero,
-    largest_column_sites,
-    part,
-    peak,
-    read_operator,
-)
+from .._spaces.operators import Quadruple, block, is_zero, part
 from .._spaces.signals import Signals
 from .._spaces.space import Operator, OperatorLike, Space
-from .._systems.conversion import as_model
-from .._systems.model import Model
 from .._types import Timebase
 from .._windows.problem import Problem
 from .assembly import loop_action
 from .method import Deployment
-
-Measured: TypeAlias = Literal["states", "outputs"]
+from .real_plant import (
+    Measured,
+    carrier,
+    entering,
+    plant_disturbance,
+    plant_under_test,
+    sensor_reading,
+    sites_for,
+    state_reading,
+)
 
 
 class FeedbackLoop(NamedTuple):
@@ -67,7 +62,7 @@ class FeedbackLoop(NamedTuple):
 
     def carry(self, operator: Operator) -> Operator:
         """Bring an operator on the model's sites to `space`."""
-        return _carrier(self.inputs.space, self.space)(operator)
+        return carrier(self.inputs.space, self.space)(operator)
 
     def noise(self) -> Operator:
         """Return how the white noise that acts between jumps enters z."""
@@ -94,11 +89,11 @@ def close_loop(
     measure: Measured | None = None,
 ) -> FeedbackLoop:
     problem, sensing, controller = deployment.problem, deployment.sensing, deployment.controller
-    plant = _read_plant(deployment, given)
-    sites = _sites_for(controller, plant)
+    plant = plant_under_test(deployment, given)
+    sites = sites_for(controller, plant)
     space = sites if sites.invariant and plant.space == sites else Graph.isolated(sites.count)
-    carry, circuit = _carrier(sites, space), deployment.subcontrollers.circuit
-    A, B, C, D = own = Quadruple(*map(_carrier(plant.space, space), plant.operators))
+    carry, circuit = carrier(sites, space), deployment.subcontrollers.circuit
+    A, B, C, D = own = Quadruple(*map(carrier(plant.space, space), plant.operators))
     Ak, Bk, Ck, Dk = map(carry, controller.operators)
     (n, m), k = B.shape, Ak.shape[0]
     if m != Dk.shape[0]:
@@ -112,7 +107,7 @@ def close_loop(
         physical.size if space.invariant else physical.count,
     )
     if sensing:
-        C, D = _sensors(space, own, Dk.shape[1], measure)
+        C, D = sensor_reading(space, own, Dk.shape[1], measure)
         shown = space.identity(n)
         if n != wanted:
             # Nothing says which of this plant's states are the model's.
@@ -124,7 +119,7 @@ def close_loop(
             problem = None
     else:
         usual = carry(problem.actual.operators.C) if problem else None
-        C = shown = _state_reading(space, own, wanted, measure, usual)
+        C = shown = state_reading(space, own, wanted, measure, usual)
         D = space.zeros(wanted, m)
     Cx, integrals = block([[shown, space.zeros(shown.shape[0], k)]]), space.zeros(0, n + k)
     if problem and problem.physical:
@@ -134,10 +129,10 @@ def close_loop(
     Cx, entry = order @ block([[Cx], [integrals]]), space.identity(n + k, n)
     if B1 is None and problem:
         split, disturbances = order.T @ carry(problem.B1), _moved(problem.disturbances, sites)
-        enters = _entering(space, shown) @ part(split, slice(wanted), slice(None))
+        enters = entering(space, shown) @ part(split, slice(wanted), slice(None))
         enters = entry @ enters + integrals.T @ part(split, slice(wanted, None), slice(None))
     else:
-        enters, disturbances = _read_disturbance(
+        enters, disturbances = plant_disturbance(
             1 if B1 is None else B1, plant, space, physical, shown
         )
         enters = entry @ enters
@@ -196,40 +191,6 @@ def close_loop(
     )
 
 
-def _read_plant(deployment: Deployment, given: ct.LTI | None) -> Model:
-    problem = deployment.problem
-    if given is None:
-        if problem is None:
-            raise TypeError(
-                "plant is missing, and these subcontrollers come from no design; pass one"
-            )
-        return problem.actual
-    plant = as_model(given, "plant")
-    if plant.dt is None:
-        # An unspecified timebase is that of the model, also once the subcontrollers are sampled.
-        return replace(plant, dt=problem.plant.dt if problem else deployment.model_dt)
-    return plant
-
-
-def _sites_for(controller: Model, plant: Model) -> Space:
-    """Return the model's sites, or a lattice like them that is as large as the plant."""
-    model, lattice = controller.space, plant.space
-    if not isinstance(model, Lattice):
-        lattice.require_finite("a loop with subcontrollers on a network")
-        return model
-    if not isinstance(lattice, Lattice):
-        if model.finite or model.ndim > 1:
-            model.require_finite("a loop with a plant that is not spatially invariant")
-            return model
-        return Lattice((max(1, plant.inputs.size // max(1, controller.outputs.size)),))
-    if lattice != model and (model.finite or lattice.ndim != model.ndim):
-        raise ValueError(
-            f"plant lives on {lattice}, and the subcontrollers on {model}; move the plant with "
-            ".with_sites, or design on the infinite lattice, which serves every large ring"
-        )
-    return lattice
-
-
 def _moved(signals: Signals, sites: Space) -> Signals:
     return (
         replace(signals, space=sites, names=None)
@@ -244,99 +205,3 @@ def _site_order(space: Space, physical: Signals, states: Signals) -> Operator:
         return space.identity(states.size)
     late = np.resize(np.arange(states.size) >= physical.size, states.count)
     return sparse.csr_array(selection(np.argsort(late, kind="stable"), states.count).T)
-
-
-def _state_reading(
-    space: Space, plant: Quadruple, wanted: int, measure: Measured | None, usual: Operator | None
-) -> Operator:
-    """Return the map from the plant's states to those of the model, whose own C is `usual`."""
-    _, _, C, D = plant
-    _require_measure(measure)
-    if C.shape[1] == wanted and measure != "outputs":
-        one = space.identity(wanted)
-        known = [M for M in (one, usual) if M is not None and M.shape == C.shape]
-        if measure is None and not any(peak(C - M) <= 1e-12 * peak(M) for M in known):
-            warn(
-                "plant's C is neither the model's nor the identity, and is ignored; pass "
-                "measure='outputs' to have the subcontrollers read it, or measure='states'"
-            )
-        return one
-    if measure == "states" or C.shape[0] != wanted or not is_zero(D):
-        raise ValueError(
-            f"plant has {C.shape[1]} states and {C.shape[0]} outputs, and the subcontrollers read "
-            f"{wanted}; give it the "
-            "states of the model, or make those its outputs, with no direct term, and measure them"
-        )
-    return C
-
-
-def _sensors(
-    space: Space, plant: Quadruple, wanted: int, measure: Measured | None
-) -> tuple[Operator, Operator]:
-    _, B, C, D = plant
-    _require_measure(measure)
-    if measure == "states":
-        C, D = space.identity(B.shape[0]), space.zeros(*B.shape)
-    if C.shape[0] != wanted:
-        raise ValueError(
-            f"plant has {C.shape[0]} {measure or 'outputs'}, and the subcontrollers read {wanted} "
-            "sensors; give it the outputs of the model"
-        )
-    return C, D
-
-
-def _require_measure(measure: object) -> None:
-    if measure is not None and (
-        not isinstance(measure, str) or measure not in ("states", "outputs")
-    ):
-        raise ValueError(f"measure is {measure!r}; pass 'states', 'outputs' or None")
-
-
-def _entering(space: Space, C: Operator) -> Operator:
-    """Return the change of the plant's states that a change of the model's stands for."""
-    if is_zero(C @ C.T - space.identity(C.shape[0])):
-        return C.T
-    if (inverse := invert(C, space)) is None:
-        raise ValueError(
-            "plant's outputs are not a selection of its states, so it is unclear where the "
-            "disturbance enters; pass B1, with a row for each state of plant"
-        )
-    return inverse
-
-
-def _read_disturbance(
-    value: object, plant: Model, space: Space, states: Signals, C: Operator
-) -> tuple[Operator, Signals]:
-    shape = plant.states.size, None
-    B1 = read_operator(value, "B1", plant.space, shape, "a row for each state of plant")
-    if plant.space.invariant and states.space.invariant:
-        return _carrier(plant.space, space)(B1), Signals.each(states.space, B1.shape[1], "w")
-    A, B1 = plant.space.flatten(plant.operators.A), plant.space.flatten(B1)
-    return B1, Signals(
-        space if states.space.invariant else states.space, _first_seen(A, B1, C, states), "w"
-    )
-
-
-def _first_seen(A: Sparse, B: Sparse, C: Sparse, states: Signals) -> Array:
-    """Return for each disturbance the site where the model's states first show it."""
-    sites, pending, reach = np.zeros(B.shape[1], dtype=int), np.ones(B.shape[1], dtype=bool), abs(B)
-    for _ in range(A.shape[0] - C.shape[0] + 1):
-        shown = sparse.csr_array((abs(C) @ reach).T)
-        fresh = pending & (np.diff(shown.indptr) > 0)
-        sites[fresh], pending = (
-            largest_column_sites(Graph.isolated(1).entries(shown), shown.shape[0], states.sites)[
-                fresh
-            ],
-            pending & ~fresh,
-        )
-        wider = reach + (abs(A) @ reach).sign()
-        if not pending.any() or wider.nnz == reach.nnz:
-            break
-        reach = wider
-    return sites
-
-
-def _carrier(source: Space, target: Space) -> Callable[[Operator], Operator]:
-    if target.invariant:
-        return lambda operator: target.wrapped(operator, "a kernel of the design")
-    return lambda operator: source.flatten(operator)

@@ -15,10 +15,11 @@ def deploy(design):
 
 def run_deployment(count):
     plant, Q = workloads.mixed_chain(count)
-    designing, design = timed(lambda: cs.localized_lqr(plant, Q, 1, band=3), 1)
-    deploying, found = timed(lambda: deploy(design), 1)
+    designing, design = timed(lambda: cs.localized_lqr(plant, Q, 1, band=3), 2)
+    # A design keeps its subcontrollers, so each repeat starts from a new one.
+    total, found = timed(lambda: deploy(cs.localized_lqr(plant, Q, 1, band=3)), 2)
     agree(found.cost, design.cost)
-    return designing, designing + deploying, peak_memory()
+    return designing, total, peak_memory()
 
 
 def chain():
