@@ -82,10 +82,11 @@ def _solve_unconfined(problems: LQStack, solutions: LQSolutions) -> None:
 
 def _solve_distinct(problems: LQStack, fast: bool) -> LQSolutions:
     solutions = LQSolutions.blank(len(problems.plant), problems.start.shape[2])
-    if fast:
-        (_solve_confined if problems.leak.any() else _solve_unconfined)(problems, solutions)
-    for member in np.flatnonzero(solutions.verdict == Verdict.INACCURATE):
-        with np.errstate(over="ignore", invalid="ignore"):
+    # What overflows fails its check, and gets a verdict.
+    with np.errstate(over="ignore", invalid="ignore"):
+        if fast:
+            (_solve_confined if problems.leak.any() else _solve_unconfined)(problems, solutions)
+        for member in np.flatnonzero(solutions.verdict == Verdict.INACCURATE):
             _solve_carefully(problems.take(np.array([member])), np.array([member]), solutions)
     return solutions
 

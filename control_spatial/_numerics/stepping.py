@@ -25,6 +25,8 @@ _DENSE_ORDER, _STIFF_ORDER, _MANY_PARTS = 500, 2000, 20
 _REACH = 3
 # Legendre polynomials of the noise on such a span. Those left out carry about 1e-5 of its effect.
 _NOISE_TERMS = 5
+# Where the series ends: at round-off, or with noise well below what its polynomials leave out.
+_TOLERANCE, _NOISY_TOLERANCE = 1e-13, 1e-6
 
 
 def stepper(
@@ -95,6 +97,7 @@ def _taylor_step(
     action: Action, parts: int, length: float, N: Sparse, generator: np.random.Generator
 ) -> Step:
     span, powers = length / parts, np.zeros((_NOISE_TERMS, _NOISE_TERMS))
+    tolerance = _NOISY_TOLERANCE if N.nnz else _TOLERANCE
     for degree in range(_NOISE_TERMS):
         shape = np.polynomial.Legendre.basis(degree, domain=[0, 1]).convert(
             kind=np.polynomial.Polynomial
@@ -116,7 +119,7 @@ def _taylor_step(
                 term = action(term) + pushes[order] if order < _NOISE_TERMS else action(term)
                 term *= span / (order + 1)
                 z += term
-                if order >= _NOISE_TERMS - 1 and np.abs(term).max() <= 1e-13 * np.abs(z).max():
+                if order >= _NOISE_TERMS - 1 and np.abs(term).max() <= tolerance * np.abs(z).max():
                     break
         return z, mean
 

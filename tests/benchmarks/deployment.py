@@ -1,5 +1,7 @@
 """Time what follows a design: subcontrollers, the check and simulation."""
 
+import resource
+
 import numpy as np
 import workloads
 from harness import agree, in_new_process, main, peak_memory, report, timed
@@ -36,9 +38,18 @@ def chain():
     )
 
 
+def run_design(count):
+    seconds, memory, _ = run_chain(count)
+    usage = resource.getrusage(resource.RUSAGE_SELF)
+    return seconds, memory, usage.ru_stime / (usage.ru_stime + usage.ru_utime)
+
+
 def million():
-    (large, memory, _), (small, _, _) = (in_new_process(run_chain, n) for n in (10**6, 10**5))
-    return report(f"design, 1,000,000 ({memory:.1f} GiB) / 100,000", large, small, slower=12)
+    large, small = (in_new_process(run_design, n) for n in (10**6, 10**5))
+    print(f"share of the time spent in the kernel: {large[2]:.0%}, beside {small[2]:.0%}")
+    return report(
+        f"design, 1,000,000 ({large[1]:.1f} GiB) / 100,000", large[0], small[0], slower=12
+    )
 
 
 def subcontroller():

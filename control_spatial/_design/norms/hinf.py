@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize
 
 from ..._numerics.sparsity import Sparse
-from ..._numerics.stacks import Array, adjoint
+from ..._numerics.stacks import EPS, Array, adjoint
 from .expansion import Expansion
 from .frequency_grid import GridProgram
 from .program import TIE_BREAK, Candidate, solver_failure
@@ -77,7 +77,7 @@ class HinfProgram(GridProgram):
             gains = np.sqrt(np.abs(squares))
             excess = np.maximum(gains - top, 0)
             slopes = U @ (
-                T @ ((V * (2 * price * excess / (gains + 1e-300))[:, None]) @ adjoint(V) @ S)
+                T @ ((V * (2 * price * excess / np.maximum(gains, EPS))[:, None]) @ adjoint(V) @ S)
             )
             gradient = (
                 slopes[:, expansion.free, expansion.direction].T @ values[chosen].conj()
