@@ -27,6 +27,10 @@ _SHIFTS, _MEMORY, _BASIS_ENTRIES = 4, 8, 500_000
 _BOUNDARY = 1e-13
 
 
+# The componentwise backward error that a factorization without pivoting may have.
+_BACKWARD_ERROR = 1e-13
+
+
 class Undecided(ValueError):
     """The iteration neither converged nor found an unstable pole."""
 
@@ -112,7 +116,16 @@ class _Pencil:
         """Factor ``A - point E``, stepping aside if that is exactly singular."""
         matrix = sparse.csc_array(self.A - (point if point.imag else point.real) * self.E)
         try:
-            return splu(matrix)
+            # Pivots on the diagonal give far less fill, and serve if a test solution is accurate.
+            quick = splu(
+                matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+            )
+            b = np.cos(np.arange(matrix.shape[0])).astype(matrix.dtype)
+            x = quick.solve(b)
+            accurate = np.abs(matrix @ x - b) <= _BACKWARD_ERROR * (
+                abs(matrix) @ np.abs(x) + np.abs(b)
+            )
+            return quick if accurate.all() else splu(matrix)
         except RuntimeError:
             return self.factor(point + 1e-9 * abs(point) + _BOUNDARY * self.fastest)
 

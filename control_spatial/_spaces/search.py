@@ -19,6 +19,8 @@ from .space import Operator, Space
 
 # Peaks that are refined, and the halvings of the grid that each gets.
 _PEAKS, _HALVINGS = 12, 26
+# Peaks that vary by less than this share over the finer grid are found.
+_FLAT = 1e-9
 
 
 class Search(NamedTuple):
@@ -89,9 +91,11 @@ def search(
                 return found()
             trials = centres[:, None] + steps * np.pi / ring.shape / 2**halving
             sums = branches(trials.reshape(-1, lattice.ndim)).cumsum(axis=1)
-            centres = trials[
-                everyone, sums.reshape(*trials.shape[:2], -1)[everyone, :, depth].argmax(axis=1)
-            ]
+            heights = sums.reshape(*trials.shape[:2], -1)[everyone, :, depth]
+            centres = trials[everyone, heights.argmax(axis=1)]
+            if (np.ptp(heights, axis=1) <= _FLAT * np.abs(heights).max(axis=1)).all():
+                history = []
+                break
     # A peak that still grows on so fine a grid is a singularity.
     singular = history and found().best > 1.5 * history[-4] > 0
     return found()._replace(
