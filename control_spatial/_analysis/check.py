@@ -96,11 +96,13 @@ def check_realization(
         what happens between samples.
     plant : SpatiallyInvariantSystem, NetworkSystem or StateSpace, optional
         By default the design's model. It needs the model's inputs, and the model's states
-        either as its own or, if it has more, as its outputs.
+        either as its own or, if it has more, as its outputs. Under output feedback it needs the
+        model's sensors, and the weights are on its own states if it has more.
     Q, R, N : optional
         Weights on the model's states and inputs; by default those of the design.
     B1 : optional
-        How the disturbance enters the states of `plant`; by default as in the design.
+        How the disturbance enters the states of `plant`; by default as in the design. Under output
+        feedback it has the intensity QN if B1 has as many columns as G, and else the identity.
     measure : {"states", "outputs"}, optional
         What the subcontrollers read from `plant`. State feedback takes that for the model's x, in
         the cost too. By default it reads the states if they are as many as the model's, and warns
@@ -132,20 +134,22 @@ def check_realization(
     if (Q is None) != (R is None) or (Q is None and N is not None):
         raise TypeError("Q or R is missing; pass both, or neither for the weights of the design")
 
-    def weights_on(states: Signals) -> Weights | None:
+    def weights_on(states: Signals, physical: Signals) -> Weights | None:
         if Q is not None and R is not None:
             return read_weights(Q, R, N, states, circuit.controls)
-        return problem.weights if problem and problem.plant.states.size == states.size else None
+        return problem.weights if problem and problem.actual.states.size == physical.size else None
 
     found, weighted = None, True
     if problem and measure is None and _is_model(plant, problem) and not deployment.sensing:
-        weight = cast(Weights, weights_on(problem.plant.states)).joined(problem.space)
+        weight = cast(Weights, weights_on(problem.plant.states, problem.actual.states)).joined(
+            problem.space
+        )
         posed = problem if B1 is None else replace(problem, B1=read_disturbance(B1, problem.actual))
         if posed.B1.shape[0] == problem.B1.shape[0]:
             found = decoupled_performance(circuit, posed, weight)
     if found is None:
         loop = close_loop(deployment, plant, B1, measure)
-        weights = weights_on(loop.states)
+        weights = weights_on(loop.states, loop.physical)
         weighted, size = weights is not None, loop.Cx.shape[0] + loop.Cu.shape[0]
         weight = (
             Weights(*map(loop.carry, weights)).joined(loop.space)

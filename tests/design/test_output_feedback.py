@@ -230,3 +230,13 @@ def test_errors_speak_of_sensors():
         cs.output_feedback(
             platoon_design(21), cs.localized_lqe(masses_and_springs(), 1, 1, 1, band=1)
         )
+
+
+def test_the_weights_of_the_design_are_not_put_on_other_states():
+    model = cs.models.consensus(4)
+    law = cs.banded_lqr(model, 1, 1, band=0, integral_action=1)
+    both = cs.output_feedback(law, cs.banded_lqe(model, 1, 1, 1, band=0))
+    lagging = cs.SpatiallyInvariantSystem([[0, 1], [0, -20]], [0, 20], [[1, 0]], sites=4)
+    report = cs.check_realization(both, lagging)
+    assert report.stable and report.cost is None
+    assert 0 < cs.check_realization(both, lagging, np.diag([1, 0]), 1).cost < np.inf
