@@ -1,6 +1,5 @@
 """What every search for a banded gain shares: its result, its start and its failure."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -52,13 +51,11 @@ def judge_gain(problem: Problem, K: Operator, space: Space | None = None) -> Per
     return operator_performance(space, closed, problem.B1, C, problem.weight, problem.discrete)
 
 
-def local_optimum(
-    posed: GainProblem, initial: Array | None, others: Sequence[Array] = ()
-) -> Outcome:
+def local_optimum(posed: GainProblem, initial: Array | None) -> Outcome:
     """Descend from `initial` if it stabilizes, and else from the best start that can be found."""
     if initial is not None and (start := posed.evaluate(initial)):
         return optimize_gain(posed, start)
-    guesses = [*_cut_centralized(posed), np.zeros(len(posed.rows)), *others]
+    guesses = [*_cut_centralized(posed), np.zeros(len(posed.rows))]
     points = [
         point for point in map(posed.evaluate, guesses) if point and point.decay > _round_off(posed)
     ]

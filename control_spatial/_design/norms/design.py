@@ -170,7 +170,7 @@ def _search(
     start = kind.measure(loop_of(base))
     designs = [replace(base, norm=(kind.name, start))]
     if start > (bound or 0) and len((expansion := Expansion(base, Runner())).free):
-        designs += _raise_order(kind(expansion, start, tolerance), bound)
+        designs.append(_raise_order(kind(expansion, start, tolerance), bound))
     norms = [design.norm[1] for design in designs if design.norm]
     if bound is None:
         return designs[int(np.argmin(norms))]
@@ -185,7 +185,7 @@ def _search(
     )
 
 
-def _raise_order(program: Program, bound: float | None) -> list[Localized]:
+def _raise_order(program: Program, bound: float | None) -> Localized:
     """Double the order until the norm, or under a bound that is met the cost, has settled."""
     best, met, change, before = None, False, np.inf, np.inf
     for order in [program.orders[0], *filter(program.fits, program.orders[1:])]:
@@ -210,7 +210,7 @@ def _raise_order(program: Program, bound: float | None) -> list[Localized]:
             "better design may exist"
         )
     assert best is not None
-    return [program.finish(best, bound if met else None)]
+    return program.finish(best, bound if met else None)
 
 
 def _best_of_order(program: Program, order: int, bound: float | None) -> tuple[Candidate, bool]:

@@ -44,10 +44,7 @@ class GridProgram(Program):
         )
         if space.invariant:
             frequencies = np.append(-frequencies[:0:-1], frequencies)
-        self._line, self._points = (
-            len(frequencies),
-            self._sampled(frequencies, wave_grid(space, _WAVENUMBERS)[0]),
-        )
+        self._points = self._sampled(frequencies, wave_grid(space, _WAVENUMBERS)[0])
         self._grid = len(self._points[0])
 
     @staticmethod
