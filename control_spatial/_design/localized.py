@@ -22,6 +22,7 @@ from .._systems.network import NetworkSystem
 from .._types import BandLike
 from .._windows.closed_loops import ClosedLoops
 from .._windows.locality import Delay, DelayLike, Locality, read_delay
+from .._windows.optimum import Optimum
 from .._windows.problem import (
     Problem,
     h2_problem,
@@ -61,9 +62,15 @@ def solve_localized(
     problem: Problem, band: BandLike, runner: Runner, delay: Delay | None = None
 ) -> Localized:
     locality = Locality(*band_pair(band), delay)
-    shown = locality.states if is_scalar(band) else locality.band
     require_integrals_within(problem, max(locality.band), delay)
     (optimum,) = optima(problem, [locality], runner)
+    return accept_optimum(problem, band, optimum, runner)
+
+
+def accept_optimum(problem: Problem, band: BandLike, optimum: Optimum, runner: Runner) -> Localized:
+    """Return the design, or raise the error that says why there is none."""
+    locality = Locality(*band_pair(band), optimum.loops.delay)
+    shown = locality.states if is_scalar(band) else locality.band
     if len(optimum.infeasible):
         require_feasible(windows_of(problem, locality), optimum.verdicts, runner)
     optimum.require_attained(shown)

@@ -11,11 +11,13 @@ from .._numerics.large import DENSE_STATES, sparse_performance
 from .._numerics.norms import squared_h2
 from .._numerics.peak import peak_gains
 from .._numerics.sparsity import Sparse
+from .._numerics.stability import clearly_stable
 from .._numerics.stacks import Array, Matrices, transpose
 from .._spaces.column import find_column
 from .._spaces.fourier import measure_at, site_average
+from .._spaces.gain_surface import peak_wavenumbers
 from .._spaces.lattice import Lattice
-from .._spaces.operators import Quadruple, magnitude, peak, row_sums
+from .._spaces.operators import Quadruple, block, magnitude, peak, row_sums
 from .._spaces.search import Search, search, site_maximum
 from .._spaces.space import Operator, Space
 from .._spaces.stability import search_poles
@@ -24,7 +26,10 @@ from .model import Model
 # The states times the inputs of a large network whose norm is summed exactly.
 _SUMMED_ENTRIES = 200_000_000
 # Steps after which an impulse response must have halved.
-_LONGEST_HALVING = 5000
+_LONGEST_HALVING = 2**15
+_STEPS_AT_ONCE = 32
+# The sites of a lattice whose wavenumbers are all given the full search over frequency.
+_FEW_SITES = 24
 
 
 def squared_h2_per_site(system: Model) -> float:
@@ -52,9 +57,22 @@ def peak_gain(system: Model) -> tuple[float, Array, float]:
         return site_maximum(space, system.wrapped, peaks), np.zeros(0), float(places[0][0])
     if _shows_unstable_poles(system, poles):
         return np.inf, np.zeros(space.ndim), 0.0
-    found = search(space, system.wrapped, peaks, hints=poles.peaks if poles else None)
+    if _has_a_gain_surface(system):
+        points = peak_wavenumbers(space, system.wrapped, system.discrete)
+        gains = measure_at(system.wrapped, peaks, points)
+        found = Search(points, gains, float(gains.max()))
+    else:
+        found = search(space, system.wrapped, peaks, hints=poles.peaks if poles else None)
     worst = found.values.argmax()
     return found.best, found.points[worst], float(np.concatenate(places)[worst])
+
+
+def _has_a_gain_surface(system: Model) -> bool:
+    """Say whether there are many wavenumbers, which differ, and all have the same stable poles."""
+    space, (A, B, C, D) = system.space, system.wrapped
+    if (space.finite and space.count <= _FEW_SITES) or A.band or 0 in (*A.shape, *D.shape):
+        return False
+    return bool(B.band or C.band or D.band) and bool(clearly_stable(A[0][None], system.discrete)[0])
 
 
 def peak_to_peak(system: Model) -> float:
@@ -66,20 +84,29 @@ def peak_to_peak(system: Model) -> float:
 def impulse_sum(space: Space, A: Operator, B: Operator, C: Operator) -> Operator:
     """Return the sum of ``|C A^t B|`` over t, for a stable A that joins no two sites.
 
-    Once ``|A^k|`` halves every vector, each run of k terms is at most half the bound of the last.
+    Doubling a run of k steps multiplies the bound on its sum by at most ``1 + |A^k|``. Once that
+    power halves every vector, all later runs together add no more than the first.
     """
-    power, gains, period = space.identity(A.shape[0]), np.zeros(C.shape[0]), 0
-    while row_sums(power).max(initial=0.0) > 0.5:
-        power, gains, period = A @ power, gains + row_sums(C @ power), period + 1
-        if period > _LONGEST_HALVING:
+    leap, stride, states, gain, run = A, A, B, 2 * _row_norm(C), 1
+    while (size := _row_norm(leap)) > 0.5 or run < _STEPS_AT_ONCE:
+        if run > _LONGEST_HALVING:
             raise ValueError(
                 "sys is sampled so fast that its impulse response is too long to sum; sample "
                 "more slowly"
             )
-    total = space.zeros(C.shape[0], B.shape[1])
-    while 2 * gains.max(initial=0.0) * row_sums(B).max(initial=0.0) > 1e-13 * peak(total):
-        total, B = total + magnitude(space.wrapped(C @ B)), A @ B
-    return total * (1 + 1e-13)
+        square = leap @ leap
+        if run < _STEPS_AT_ONCE:
+            states, stride = block([[states, leap @ states]]), square
+        leap, gain, run = square, gain * (1 + size), 2 * run
+    total = space.zeros(C.shape[0], states.shape[1])
+    while gain * _row_norm(states) > 1e-13 * peak(total):
+        total, states = total + magnitude(space.wrapped(C @ states)), stride @ states
+    steps = sparsity.selection(np.tile(np.arange(B.shape[1]), _STEPS_AT_ONCE), B.shape[1])
+    return total @ space.local(steps) * (1 + 1e-13)
+
+
+def _row_norm(operator: Operator) -> float:
+    return float(row_sums(operator).max(initial=0.0))
 
 
 def _sparse_squared_h2(operators: Quadruple, discrete: bool) -> float:

@@ -5,7 +5,7 @@ free. So a cell's columns are the response of K plus the response to ``t = theta
 stable, strictly proper theta.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from .._spaces.signals import Signals
 from .._spaces.space import Entries, joined_entries
 from .._storage import Lazy, stored
 from .closed_loops import ClosedLoops, Columns, WindowLoops, column_system
-from .interface import Members
+from .interface import Members, Solved, Windows
 from .lattice import LatticeWindow
 from .locality import Locality
 from .optimum import require_accurate, window_response
@@ -62,8 +62,8 @@ class Family:
     locality: Locality
     columns: list[FreeColumn]
 
-    def loops(self, thetas: Sequence[Matrices]) -> ClosedLoops:
-        """Return the closed loops for one theta at each of the `columns`."""
+    def loops(self, thetas: Sequence[Matrices], others: Sequence[Columns] = ()) -> ClosedLoops:
+        """Return the closed loops for one theta at each of the `columns`, and else `others`."""
         plant, systems = self.problem.plant, list(map(FreeColumn.closed, self.columns, thetas))
         if plant.space.invariant:
             window = LatticeWindow(self.problem, self.locality)
@@ -72,6 +72,9 @@ class Family:
             Columns.single(own.cell, own.members, system)
             for own, system in zip(self.columns, systems, strict=True)
         ]
+        cells = [own.cell for own in self.columns]
+        kept = (stack.take(~np.isin(stack.cells, cells)) for stack in others)
+        stacks += [stack for stack in kept if len(stack.cells)]
         return WindowLoops(
             plant.states,
             plant.inputs,
@@ -107,35 +110,39 @@ class Family:
 
 
 def solve_family(problem: Problem, locality: Locality, runner: Runner) -> Family:
-    """Build each window around its optimal gain, with t scaled so that it costs its energy."""
-    windows, verdicts = windows_of(problem, locality), np.zeros(problem.space.cells, dtype=int)
-    solved, columns = windows.solve(np.arange(problem.space.cells), runner, Goal.FAMILY), []
-    for cells, solutions in solved:
-        verdicts[cells] = solutions.verdict
+    windows, cells = windows_of(problem, locality), np.arange(problem.space.cells)
+    solved, verdicts = windows.solve(cells, runner, Goal.FAMILY), np.zeros_like(cells)
+    for batch, solutions in solved:
+        verdicts[batch] = solutions.verdict
     require_feasible(windows, verdicts, runner)
     require_accurate(verdicts)
-    for cells, solutions in solved:
-        (rows, offsets), weights = windows.members(cells), windows.pose(cells).weight
+    columns = free_columns(windows, solved, cells)
+    return Family(problem, locality, sorted(columns, key=lambda column: column.cell))
+
+
+def free_columns(windows: Windows, solved: Solved, cells: Array) -> Iterator[FreeColumn]:
+    """Build some windows around their optimal gains, with t scaled so that it costs its energy."""
+    wanted, problem = np.zeros(windows.problem.space.cells, dtype=bool), windows.problem
+    wanted[cells] = True
+    for batch, everyone in solved:
+        if not len(chosen := np.flatnonzero(wanted[batch])):
+            continue
+        batch, solutions = batch[chosen], everyone.take(chosen)
+        (rows, offsets), weights = windows.members(batch), windows.weights(batch)
         for members, places, response in solutions.parts():
             assert response.freedom is not None and response.drive is not None
             for member, place in zip(members.tolist(), places, strict=True):
                 A, B, C, D = window_response(solutions, member)
                 drive, free = response.drive[place], response.freedom[place]
-                direct = np.pad(free, ((len(C) - len(free), 0), (0, 0)))
+                direct = np.vstack([np.zeros((len(C) - len(free), free.shape[1])), free])
                 scale = _whitening(Matrices(A, drive, C, direct), weights[member], problem.discrete)
-                system = Matrices(
-                    A, np.hstack([B, drive @ scale]), C, np.hstack([D, direct @ scale])
+                yield FreeColumn(
+                    int(batch[member]),
+                    Members(rows[member, None], offsets),
+                    Matrices(A, np.hstack([B, drive @ scale]), C, np.hstack([D, direct @ scale])),
+                    B.shape[1],
+                    weights[member],
                 )
-                columns.append(
-                    FreeColumn(
-                        int(cells[member]),
-                        Members(rows[member, None], offsets),
-                        system,
-                        B.shape[1],
-                        weights[member],
-                    )
-                )
-    return Family(problem, locality, sorted(columns, key=lambda column: column.cell))
 
 
 def _whitening(free: Matrices, weight: Array, discrete: bool) -> Array:

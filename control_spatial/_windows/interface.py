@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from .._storage import stored
 from .locality import Delay, Locality
 from .problem import Problem
 from .tasks import Runner
+
+# Batches of cells, each with the solutions of its windows.
+Solved: TypeAlias = list[tuple[Array, LQSolutions]]
 
 
 @stored("members")
@@ -41,16 +44,17 @@ class Windows(ABC):
     def members(self, batch: Array) -> Members: ...
 
     @abstractmethod
+    def weights(self, batch: Array) -> Array:
+        """Return the weight on the members of each window."""
+
+    @abstractmethod
     def pose(self, batch: Array) -> LQStack: ...
 
     @abstractmethod
     def can_grow(self, cells: Array) -> bool:
         """Say whether a wider band may change the verdict on one of these cells."""
 
-    def solve(
-        self, cells: Array, runner: Runner, goal: Goal = Goal.OPTIMUM
-    ) -> list[tuple[Array, LQSolutions]]:
-        """Return batches of cells, each with the solutions of its windows."""
+    def solve(self, cells: Array, runner: Runner, goal: Goal = Goal.OPTIMUM) -> Solved:
         batches = list(self.batches(cells))
         tasks = (replace(self.pose(batch), goal=goal) for batch in batches)
         return list(zip(batches, runner.solve(tasks, sum(map(len, batches))), strict=True))

@@ -47,6 +47,9 @@ class LatticeWindow(Windows):
         taps, places = taps_of(wrap_kernel(weight, self.lattice, "the weight")), self.places()
         return window(taps, self.lattice, self.sites, self.sites)[np.ix_(places, places)]
 
+    def weights(self, batch: Array) -> Array:
+        return self.cut(self.problem.weight)[None]
+
     def pose(self, batch: Array = ORIGIN) -> LQStack:
         lattice, (A, B, _, _) = self.lattice, self.problem.plant.wrapped
         parts = (taps_of(A), self.states), (taps_of(B), self.inputs)

@@ -9,13 +9,13 @@ from scipy import sparse
 
 from .._limits import WINDOW_SIZE
 from .._numerics import sparsity
-from .._numerics.lq import Goal, LQSolutions, LQStack
+from .._numerics.lq import Goal, LQStack
 from .._numerics.sparsity import Sparse, cut, row_lists
 from .._numerics.stacks import Array, groups, slices, transpose
 from .._spaces.operators import block
 from .._spaces.signals import Signals
 from .._systems.network import graph_of
-from .interface import Members, Windows
+from .interface import Members, Solved, Windows
 from .locality import Locality
 from .problem import Problem
 from .tasks import Runner
@@ -54,24 +54,25 @@ class NetworkWindows(Windows):
             for run in slices(len(same), width**2 << int(crowding[same[0]]), _TASK_ENTRIES):
                 yield sites[same[run]]
 
+    def weights(self, batch: Array) -> Array:
+        members = row_lists(self.table, batch)
+        return cut(self.problem.weight, members, members)
+
     def pose(self, sites: Array) -> LQStack:
         members = row_lists(self.table, sites)
         states = members[:, : self.state_counts[sites[0]]]
         plant, leak = sparsity.cut_with_rest(self._effects, members, states)
         start = (states[:, :, None] == row_lists(self._own, sites)[:, None, :]).astype(float)
-        weight = cut(self.problem.weight, members, members)
         return LQStack(
             transpose(plant).copy(),
             transpose(leak),
-            weight,
+            self.weights(sites),
             start,
             self.problem.discrete,
             release=self.releases(sites),
         )
 
-    def solve(
-        self, sites: Array, runner: Runner, goal: Goal = Goal.OPTIMUM
-    ) -> list[tuple[Array, LQSolutions]]:
+    def solve(self, sites: Array, runner: Runner, goal: Goal = Goal.OPTIMUM) -> Solved:
         if self.locality.delay or goal == Goal.FAMILY:
             return super().solve(sites, runner, goal)
         shared, results = list(self._shared_windows(sites)), []

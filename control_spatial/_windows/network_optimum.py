@@ -14,10 +14,9 @@ from .._spaces.graph import Graph
 from .._spaces.signals import Signals
 from .._storage import Lazy
 from .closed_loops import Columns, WindowLoops
-from .locality import Locality
+from .interface import Solved
 from .network import NetworkWindows
 from .optimum import Optimum, costs_from, window_response
-from .problem import Problem
 from .tasks import Runner
 from .ties import Directions, require_small_tie, stack_copies, tied_response
 
@@ -78,16 +77,20 @@ def _find_ties(windows: NetworkWindows) -> list[_Tie]:
     return ties
 
 
-def network_optimum(problem: Problem, locality: Locality, runner: Runner) -> Optimum:
-    windows, plant, count = NetworkWindows(problem, locality), problem.plant, problem.space.count
-    ties = _find_ties(windows)
+def network_optimum(
+    windows: NetworkWindows, runner: Runner, solved: Solved | None = None
+) -> Optimum:
+    """Return the optimum, from windows that are already `solved` if those are given."""
+    problem, locality, ties = windows.problem, windows.locality, _find_ties(windows)
+    plant, count = problem.plant, problem.space.count
     verdicts, costs, attained = (
         np.full(count, Verdict.SOLVED),
         np.zeros(count),
         np.ones(count, bool),
     )
     batch, position = np.full((2, count), -1)
-    solved = windows.solve(np.arange(count), runner)
+    if solved is None:
+        solved = windows.solve(np.arange(count), runner)
     covariance = sparse.csr_array(problem.covariance)
     for number, (sites, solutions) in enumerate(solved):
         own = row_lists(plant.states.by_site, sites)

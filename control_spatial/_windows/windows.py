@@ -5,9 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._errors import InfeasibleError
+from .._numerics.lq import Goal
 from .._numerics.stacks import Array
 from .._spaces.ambiguity import warn_of_dense_graph
-from .interface import Windows
+from .interface import Solved, Windows
 from .lattice import LatticeWindow
 from .lattice_optimum import lattice_optima
 from .locality import Locality
@@ -26,7 +27,17 @@ def optima(problem: Problem, localities: Sequence[Locality], runner: Runner) -> 
     warn_of_dense_graph(problem.space)
     if problem.space.invariant:
         return iter(lattice_optima(problem, localities, runner))
-    return (network_optimum(problem, locality, runner) for locality in localities)
+    return (network_optimum(NetworkWindows(problem, each), runner) for each in localities)
+
+
+def optimum_with_freedom(windows: Windows, runner: Runner) -> tuple[Optimum, Solved]:
+    """Also return the windows with the inputs that they leave free."""
+    problem = windows.problem
+    warn_of_dense_graph(problem.space)
+    solved = windows.solve(np.arange(problem.space.cells), runner, Goal.FAMILY)
+    if isinstance(windows, NetworkWindows):
+        return network_optimum(windows, runner, solved), solved
+    return lattice_optima(problem, [windows.locality], runner)[0], solved
 
 
 def infeasible(

@@ -132,9 +132,9 @@ def test_limits_failures_and_unsettled_orders(monkeypatch):
         cs.localized_l1syn(cs.models.consensus(), X, U, band=1)
     with pytest.raises(ValueError, match="limit for this norm"):
         cs.localized_hinfsyn(chain(500), 1, 1, band=1)
-    monkeypatch.setattr("control_spatial._design.norms.hinf.HinfProgram.orders", (1, 2))
+    monkeypatch.setattr("control_spatial._design.norms.hinf.HinfProgram.orders", (2, 4))
     with pytest.warns(UserWarning, match="not settled"):
-        cs.localized_hinfsyn(*HINF["platoon"][:3], band=1, tol=1e-5)
+        cs.localized_hinfsyn(*HINF["platoon"][:3], band=1, B1=[[0.5], [1]])
     monkeypatch.setattr(
         "scipy.optimize.linprog", lambda *a, **k: optimize.OptimizeResult(status=4, message="stuck")
     )

@@ -4,21 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._arguments import band_pair, positive
-from ..._errors import warn
+from ..._arguments import band_pair
 from ..._spaces.operators import block
 from ..._spaces.space import OperatorLike
 from ..._systems.conversion import System
 from ..._types import BandLike
+from ..._windows.interface import Windows
 from ..._windows.locality import Locality
-from ..._windows.problem import Problem, h2_problem, lqr_problem, read_output, read_plant
-from ..._windows.tasks import Runner
+from ..._windows.problem import h2_problem, lqr_problem, read_output, read_plant
 from ..._windows.windows import windows_of
-from ..localized import Localized, LocalizedDesign, solve_localized
-from .expansion import Expansion
+from ..localized import LocalizedDesign
 from .hinf import HinfProgram
 from .l1 import L1Program
-from .program import Candidate, Program, SolverFailure, loop_of
+from .search import search
 
 # The states of a network or of one lattice site, and those of one window.
 _HINF_STATES, _L1_STATES, _WINDOW_STATES = 100, 2000, 100
@@ -74,8 +72,8 @@ def localized_hinfsyn(
     >>> round(cs.localized_hinfsyn(plant, [[1], [0]], [[0], [2]], band=1).norm, 2)
     2.24
     """
-    problem = _pose(sys, C1, D12, B1, Q, R, band, _HINF_STATES)
-    return LocalizedDesign(_search(HinfProgram, problem, band, gamma, tol))
+    windows = _pose(sys, C1, D12, B1, Q, R, band, _HINF_STATES)
+    return LocalizedDesign(search(HinfProgram, windows, band, gamma, tol))
 
 
 def localized_l1syn(
@@ -119,8 +117,8 @@ def localized_l1syn(
         raise ValueError(
             "sys is continuous, and the L1 design needs discrete time; pass sys.sample(Ts)"
         )
-    problem = _pose(sys, C1, D12, B1, Q, R, band, _L1_STATES)
-    return LocalizedDesign(_search(L1Program, problem, band, gamma, tol))
+    windows = _pose(sys, C1, D12, B1, Q, R, band, _L1_STATES)
+    return LocalizedDesign(search(L1Program, windows, band, gamma, tol))
 
 
 def _pose(
@@ -132,7 +130,7 @@ def _pose(
     R: OperatorLike | None,
     band: BandLike,
     limit: int,
-) -> Problem:
+) -> Windows:
     plant = read_plant(sys)
     if plant.states.size > limit:
         raise ValueError(
@@ -155,75 +153,4 @@ def _pose(
             f"band={band} makes a window with {size:,} states, and the limit for this norm is "
             f"{_WINDOW_STATES}; narrow the band"
         )
-    return problem
-
-
-def _search(
-    kind: type[Program],
-    problem: Problem,
-    band: BandLike,
-    gamma: float | None,
-    tol: float,
-) -> Localized:
-    bound, tolerance = None if gamma is None else positive(gamma, "gamma"), positive(tol, "tol")
-    base = solve_localized(problem, band, Runner())
-    start = kind.measure(loop_of(base))
-    designs = [replace(base, norm=(kind.name, start))]
-    if start > (bound or 0) and len((expansion := Expansion(base, Runner())).free):
-        designs.append(_raise_order(kind(expansion, start, tolerance), bound))
-    norms = [design.norm[1] for design in designs if design.norm]
-    if bound is None:
-        return designs[int(np.argmin(norms))]
-    if min(norms) > bound:
-        raise ValueError(
-            f"gamma={bound:g} was not reached: the least {kind.name} norm found at band={band} is "
-            f"{min(norms):.7g}; raise gamma above that, or widen the band"
-        )
-    return min(
-        (design for design, norm in zip(designs, norms, strict=True) if norm <= bound),
-        key=lambda design: design.costs.mean(),
-    )
-
-
-def _raise_order(program: Program, bound: float | None) -> Localized:
-    """Double the order until the norm, or under a bound that is met the cost, has settled."""
-    best, met, change, before = None, False, np.inf, np.inf
-    for order in [program.orders[0], *filter(program.fits, program.orders[1:])]:
-        found, reached = _best_of_order(program, order, bound)
-        change, before = np.inf, change
-        if best and reached == met:
-            change = (
-                abs(found.cost - best.cost) / (1 + found.cost)
-                if met
-                else abs(best.norm / found.norm - 1)
-            )
-        best, met = found, reached
-        # Changes that shrink fast bound the next one, which saves the largest program.
-        if change <= program.tolerance or (
-            change < before / 4 < np.inf and change**2 <= program.tolerance * before / 2
-        ):
-            break
-    else:
-        warn(
-            f"the {program.name} design had not settled to tol={program.tolerance:g} at the "
-            f"highest order, {order}, where it changed by {change:.1e}; its norm is right, but a "
-            "better design may exist"
-        )
-    assert best is not None
-    return program.finish(best, bound if met else None)
-
-
-def _best_of_order(program: Program, order: int, bound: float | None) -> tuple[Candidate, bool]:
-    """Return the best candidate under the bound and true, or that of least norm and false."""
-    failure = None
-    try:
-        if bound and (found := program.solve(order, bound)):
-            return found, True
-    except SolverFailure as error:
-        # A solver may stall on a bound that is out of reach, which the least norm then shows.
-        failure = error
-    least = program.solve(order, None)
-    assert least is not None
-    if failure and bound and least.norm < bound * (1 - program.tolerance):
-        raise failure
-    return least, False
+    return windows

@@ -4,194 +4,160 @@ Theta is expanded around the H2 design, in an orthonormal basis, and only for th
 the disturbance excites. Any coefficients then give a stable loop within the band.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from ..._arguments import band_pair
+from ..._numerics.frequencies import analogue_poles, points_at
 from ..._numerics.large import sparse_performance
 from ..._numerics.lyapunov import output_power
 from ..._numerics.reduction import parallel
-from ..._numerics.sparsity import Sparse, scatter
+from ..._numerics.sparsity import Sparse, selection
 from ..._numerics.stacks import Array, Matrices, adjoint, symmetrize
 from ..._realization.performance import operator_performance
 from ..._spaces.fourier import symbols_of, wave_grid
-from ..._spaces.operators import columns_at, crosses, part
-from ..._spaces.space import Operator
+from ..._spaces.operators import part
+from ..._types import BandLike
 from ..._windows.closed_loops import Columns
-from ..._windows.family import FreeColumn, in_window, single_columns, solve_family
-from ..._windows.locality import Locality
+from ..._windows.family import Family, FreeColumn, free_columns, in_window, single_columns
+from ..._windows.interface import Windows
 from ..._windows.tasks import Runner
 from ..._windows.ties import Directions
-from ..localized import Localized
+from ..._windows.windows import optimum_with_freedom
+from ..localized import Localized, accept_optimum
+from .basis import Basis
+from .patches import Fan, Patch, Places, channels_of, sample
 
-
-class Basis(NamedTuple):
-    """Orthonormal, strictly proper functions: the states of ``(A, B)``."""
-
-    A: Array
-    B: Array
-
-    @classmethod
-    def delays(cls, order: int) -> "Basis":
-        return cls(np.eye(order, k=-1), np.eye(order, 1))
-
-    @classmethod
-    def lags(cls, order: int, slow: float, fast: float, discrete: bool) -> "Basis":
-        """Chain all-pass sections whose rates fill a range ever more finely as the order grows."""
-        places = np.array(
-            [int(f"{k:b}"[::-1], 2) / 2 ** k.bit_length() for k in range(1, order + 1)]
-        )
-        B = np.sqrt(2 * slow * (fast / slow) ** places)[:, None]
-        A, one = -np.tril(B @ B.T, -1) - np.diag(B[:, 0] ** 2 / 2), np.eye(order)
-        if not discrete:
-            return cls(A, B)
-        resolvent = np.tril(np.linalg.inv(one - A))
-        return cls((one + A) @ resolvent, np.sqrt(2) * resolvent @ B)
-
-    def at(self, points: Array) -> Array:
-        return np.linalg.solve(points[:, None, None] * np.eye(len(self.A)) - self.A, self.B[None])[
-            ..., 0
-        ]
+# For each tie that changes, a table with a row for each channel and a column for each function.
+Coefficients: TypeAlias = Mapping[int, Array]
 
 
 class Expansion:
-    """A *channel* leads from an excited direction of a cell to one of that cell's free inputs.
+    """A *tie* is a set of cells that share a disturbance. Most cells are a tie of their own.
 
-    The coefficients are a table with a row for each channel and a column for each basis function.
+    The patches of a tie are built when they are first asked for.
     """
 
-    def __init__(self, base: Localized, runner: Runner) -> None:
-        self.base, self.problem = base, base.problem
-        problem, space, x = base.problem, base.problem.space, base.problem.plant.states
-        family = solve_family(problem, Locality(*band_pair(base.band)), runner)
-        self.tied = bool(crosses(space.entries(problem.covariance), x.layout, x.layout).any())
-        if self.tied:
-            given = single_columns(base.loops)
-            family = replace(
-                family, columns=[_around(own, given[own.cell]) for own in family.columns]
-            )
-        self.family, (self.operators, self.states) = family, family.system
-        origin, self._duals, self._bases = np.zeros((x.size, space.ndim), dtype=int), [], []
-        channels, pieces, first = [np.zeros((2, 0), dtype=int)], [], 0
-        for own in family.columns:
-            at = x.in_cell(own.cell)
-            excited, dual = Directions.of(columns_at(problem.covariance, at, at, origin[at]))
-            directions, first = first + np.arange(len(dual)), first + len(dual)
-            channels.append(
-                np.reshape(
-                    np.meshgrid(family.free.in_cell(own.cell), directions, indexing="ij"), (2, -1)
-                )
-            )
-            pieces.append((dual, directions, at))
-            self._duals.append(dual)
-            self._bases.append(excited)
-        self.free, self.direction = np.hstack(channels)
-        self.excitation = space.wrapped(space.local(scatter(pieces, (first, x.size))) @ problem.B1)
+    def __init__(self, windows: Windows, band: BandLike) -> None:
+        problem, runner = windows.problem, Runner()
+        optimum, self._solved = optimum_with_freedom(windows, runner)
+        self.problem, self._windows = problem, windows
+        self.base = accept_optimum(problem, band, optimum, runner)
+        space, cells = problem.space, problem.plant.states.layout
+        hits, count = space.entries(problem.B1), problem.B1.shape[1]
+        links = selection(cells[hits.rows], space.cells).T @ selection(hits.columns, count)
+        self._tie_of_cell = sparse.csgraph.connected_components(links @ links.T)[1]
+        self.tie_of_source = np.full(count, -1)
+        self.tie_of_source[hits.columns] = self._tie_of_cell[cells[hits.rows]]
+        self.ties = np.unique(self.tie_of_source[hits.columns])
+        places, _ = Places.distinct(space, hits.columns + count * cells[hits.rows], hits.offsets)
+        self._shared = self.tie_of_source[np.bincount(places.rows % count, minlength=count) > 1]
+        self._sources = Fan(space, problem.B1.T)
+        self._patches: dict[int, list[Patch]] = {}
 
-    def responses(self, view: Operator) -> tuple[Operator, Operator, Operator, Operator, Operator]:
-        """Return F, the entries of w and of t, and the maps from z and t to ``view @ (x, u)``."""
-        (F, B, C, D), n, wrap = (
-            self.operators,
-            self.problem.plant.states.size,
-            self.problem.space.wrapped,
-        )
-        entry, drive, direct = (
-            part(M, slice(None), at)
-            for M, at in ((B, slice(n)), (B, slice(n, None)), (D, slice(n, None)))
-        )
-        return F, wrap(entry @ self.problem.B1), drive, wrap(view @ C), wrap(view @ direct)
+    def patches(self, ties: Array | Sequence[int]) -> list[list[Patch]]:
+        if missing := [int(tie) for tie in ties if tie not in self._patches]:
+            self._patches.update({tie: [] for tie in missing})
+            cells = np.flatnonzero(np.isin(self._tie_of_cell, missing))
+            for column in free_columns(self._windows, self._solved, cells):
+                tie = int(self._tie_of_cell[column.cell])
+                if tie in self._shared:
+                    column = _around(column, self._base_columns[column.cell])
+                self._patches[tie].append(self._patch(column))
+        return [self._patches[tie] for tie in ties]
 
-    def speeds(self) -> Array:
-        """Return the closed loop's poles as frequencies, by the bilinear map in discrete time."""
-        poles = np.concatenate([np.linalg.eigvals(own.system.A) for own in self.family.columns])
-        return np.abs((poles - 1) / (poles + 1) if self.problem.discrete else poles)
-
-    def points(self, frequencies: Array) -> Array:
-        return (
-            (1 + 1j * frequencies) / (1 - 1j * frequencies)
-            if self.problem.discrete
-            else 1j * frequencies
-        )
-
-    def sample(
-        self, view: Operator, frequencies: Array, waves: Array
-    ) -> tuple[Array, Array, Array]:
-        """Return the response to w, that to t, and the excitation, by frequency and wavenumber."""
-        F, entry, drive, C, D = self.responses(view)
-        pencils = self.points(frequencies)[:, None, None] * np.eye(F.shape[0]) - symbols_of(
-            F, waves[:1]
-        )
-        entry, drive, C, D, S = (
-            symbols_of(M, waves) for M in (entry, drive, C, D, self.excitation)
-        )
-        seen = C @ np.linalg.inv(pencils)[:, None]
-        return seen @ entry, seen @ drive + D, np.broadcast_to(S, (len(frequencies), *S.shape))
-
-    def curvature(self, basis: Basis) -> Sparse:
-        """Return H, where the coefficients c add ``c' H c`` to the cost of all cells."""
-        space, size = self.problem.space, len(self.free) * len(basis.A)
-        if not self.tied:
-            return sparse.eye_array(size, format="csr")
+    def curvature(self, tie: int, basis: Basis) -> Sparse:
+        """Return H, where a tie's coefficients c add ``c' H c`` to the cost of all cells."""
+        (patches,), problem, order = self.patches([tie]), self.problem, len(basis.A)
+        free, direction = channels_of(patches)
+        if tie not in self._shared:
+            return sparse.eye_array(len(free) * order, format="csr")
         # Tied columns interact, by an integral whose integrand is smooth and periodic.
-        angles = np.pi * ((np.arange(count := 256) + 0.5) / count - 0.5)
-        scale = 1.0 if self.problem.discrete else float(np.exp(np.log(self.speeds()).mean()))
-        frequencies, (waves, shares) = scale * np.tan(angles), wave_grid(space, 32)
-        widths = (
-            np.ones(count) / count
-            if self.problem.discrete
-            else scale / (2 * count * np.cos(angles) ** 2)
-        )
-        _, U, S = self.sample(space.identity(self.problem.weight.shape[0]), frequencies, waves)
-        prices = (adjoint(U) @ symbols_of(self.problem.weight, waves) @ U)[
-            ..., self.free[:, None], self.free
-        ]
-        pairs = np.einsum(
-            "k,fkcd->fcd",
-            shares,
-            prices * (S[0] @ adjoint(S[0])).conj()[..., self.direction[:, None], self.direction],
-        )
-        values = basis.at(self.points(frequencies))
-        table = np.einsum(
-            "fcd,flm->cldm",
-            pairs,
-            widths[:, None, None] * values.conj()[..., None] * values[:, None],
-            optimize=True,
-        )
-        return sparse.csr_array(symmetrize(table.real.reshape(size, size)))
+        frequencies, widths = self._quadrature(patches, basis)
+        waves, shares = wave_grid(problem.space, 32)
+        view = Fan(problem.space, problem.space.identity(problem.weight.shape[0]))
+        rows, _, U, S = sample(patches, view, frequencies, waves, problem.discrete)
+        weight = symbols_of(part(problem.weight, rows, rows), waves)[:, None]
+        prices = (adjoint(U) @ weight @ U)[..., free[:, None], free]
+        overlaps = (S @ adjoint(S)).conj()[:, None, direction[:, None], direction]
+        pairs = np.einsum("k,f,kfcd->fcd", shares, widths, prices * overlaps)
+        values = basis.at(points_at(frequencies, problem.discrete))
+        table = np.einsum("fcd,fl,fm->cldm", pairs, values.conj(), values, optimize=True)
+        return sparse.csr_array(symmetrize(table.real.reshape(2 * (len(free) * order,))))
 
-    def design(self, basis: Basis, coefficients: Array) -> Localized:
+    def design(self, basis: Basis, coefficients: Coefficients) -> Localized:
         """Return the closed loops of some coefficients, with their cost computed afresh."""
-        thetas, cells = [], self.family.free.layout[self.free]
-        for own, dual in zip(self.family.columns, self._duals, strict=True):
-            C = coefficients[cells == own.cell].reshape(
-                own.theta_shape[0], len(dual) * len(basis.A)
-            )
-            A, B = np.kron(np.eye(len(dual)), basis.A), np.kron(dual, basis.B)
-            kept = slice(len(A) if len(C) else 0)
-            thetas.append(Matrices(A[kept, kept], B[kept], C[:, kept], np.zeros(own.theta_shape)))
-        design = replace(self.base, loops=self.family.loops(thetas))
-        if not self.tied:
-            return replace(design, costs=self._own_costs(thetas))
-        flat = coefficients.ravel()
-        added = (flat * (self.curvature(basis) @ flat)).reshape(coefficients.shape).sum(axis=1)
-        costs = self.base.costs + np.bincount(cells, added, len(self.base.costs))
-        return replace(design, costs=costs + _tied_cost(design) - costs.mean())
+        columns, thetas, costs = [], [], self.base.costs.copy()
+        for tie, table in coefficients.items():
+            (patches,), order = self.patches([tie]), table.shape[1]
+            own = Basis(basis.A[:order, :order], basis.B[:order])
+            added = table * (self.curvature(tie, own) @ table.ravel()).reshape(table.shape)
+            ends = np.cumsum([patch.channels for patch in patches])[:-1]
+            for patch, rows, extra in zip(
+                patches, np.split(table, ends), np.split(added, ends), strict=True
+            ):
+                columns.append(patch.column)
+                thetas.append(_theta(patch, own, rows))
+                if tie in self._shared:
+                    costs[patch.column.cell] += extra.sum()
+                else:
+                    costs[patch.column.cell] = self._own_cost(patch, thetas[-1])
+        if not columns:
+            return self.base
+        others = () if self.problem.space.invariant else self.base.loops.columns()
+        loops = Family(self.problem, self._windows.locality, columns).loops(thetas, others)
+        design = replace(self.base, loops=loops, costs=costs)
+        if not np.isin(list(coefficients), self._shared).any():
+            return design
+        return replace(design, costs=costs + _whole_cost(design) - costs.mean())
 
-    def _own_costs(self, thetas: Sequence[Matrices]) -> Array:
-        problem, costs = self.problem, np.zeros(self.problem.space.cells)
-        for own, theta, excited in zip(self.family.columns, thetas, self._bases, strict=True):
-            A, B, C, _ = own.closed(theta)
-            (costs[own.cell],) = output_power(
-                A[None], (B @ excited)[None], (C.T @ own.weight @ C)[None], problem.discrete
-            )
-        return costs
+    @cached_property
+    def _base_columns(self) -> dict[int, Columns]:
+        return single_columns(self.base.loops)
+
+    def _patch(self, column: FreeColumn) -> Patch:
+        own = self.problem.plant.states.in_cell(column.cell)
+        origin = np.zeros((len(own), self.problem.space.ndim), dtype=int)
+        sources, drive = self._sources.of(Places(own, origin))
+        # Transposing B1 mirrored its offsets.
+        sources = sources._replace(offsets=-sources.offsets)
+        return Patch(column, sources, drive.T, Directions.of(drive.T @ drive))
+
+    def _quadrature(self, patches: Sequence[Patch], basis: Basis) -> tuple[Array, Array]:
+        count, discrete = max(256, 4 * len(basis.A)), self.problem.discrete
+        angles = np.pi * ((np.arange(count) + 0.5) / count - 0.5)
+        poles = np.append(poles_of(patches, discrete), -np.abs(analogue_poles(basis.A, discrete)))
+        slow, fast = np.abs(poles).min(), np.abs(poles).max()
+        # The midpoint rule, in a variable that is stretched to cover every time scale.
+        power = 1 + np.log10(fast / slow) // 1.5
+        tangents = np.abs(np.tan(angles))
+        frequencies = np.sqrt(slow * fast) * np.sinh(power * np.arcsinh(np.tan(angles)))
+        slopes = power * np.hypot(np.sqrt(slow * fast), frequencies) * np.hypot(1, tangents)
+        return frequencies, slopes / count / (1 + frequencies**2 if discrete else 2)
+
+    def _own_cost(self, patch: Patch, theta: Matrices) -> float:
+        A, B, C, _ = patch.column.closed(theta)
+        B, Q = B @ patch.directions.basis, C.T @ patch.column.weight @ C
+        return float(output_power(A[None], B[None], Q[None], self.problem.discrete)[0])
 
 
-def _tied_cost(design: Localized) -> float:
+def poles_of(patches: Sequence[Patch], discrete: bool) -> Array:
+    """Return the H2 design's poles, in discrete time through the bilinear map."""
+    return np.concatenate([analogue_poles(patch.column.system.A, discrete) for patch in patches])
+
+
+def _theta(patch: Patch, basis: Basis, coefficients: Array) -> Matrices:
+    (free, directions), D = patch.shape, np.zeros(patch.column.theta_shape)
+    A, B = np.kron(np.eye(directions), basis.A), np.kron(patch.directions.dual, basis.B)
+    kept = slice(len(A) if coefficients.any() else 0)
+    return Matrices(A[kept, kept], B[kept], coefficients.reshape(free, len(A))[:, kept], D)
+
+
+def _whole_cost(design: Localized) -> float:
     problem, ((A, B, C, _), _) = design.problem, design.closed_loops()
     operators = A, B @ problem.B1, C, problem.weight
     if problem.space.invariant:
@@ -204,8 +170,5 @@ def _around(column: FreeColumn, given: Columns) -> FreeColumn:
     A, B, C, D = in_window(column, given)
     free = np.arange(column.system.B.shape[1]) >= column.starts
     wide = np.eye(column.starts, len(free))
-    return column._replace(
-        system=parallel(
-            [Matrices(A, B @ wide, C, D @ wide), column.system._replace(B=column.system.B * free)]
-        )
-    )
+    driven = column.system._replace(B=column.system.B * free)
+    return column._replace(system=parallel([Matrices(A, B @ wide, C, D @ wide), driven]))

@@ -1,99 +1,197 @@
-"""The H-infinity program, as a smooth convex problem for SciPy's L-BFGS-B.
+"""The H-infinity program, on the points of a grid where the gain peaks.
 
-Near the optimum most singular values are active at once. A conic solver must either find their
-directions one by one or hold a large matrix inequality for each frequency, and both are slow. Here
-each is charged the square of its excess over the level.
+The finished loop's own peak, over all frequencies and wavenumbers, corrects that grid.
 """
 
+from dataclasses import dataclass, replace
+from functools import cached_property
+
 import numpy as np
-from scipy import optimize
+from scipy import sparse
 
+from ..._errors import warn
+from ..._numerics.frequencies import covering_frequencies, mirrored, points_at
 from ..._numerics.sparsity import Sparse
-from ..._numerics.stacks import EPS, Array, adjoint
-from .expansion import Expansion
-from .frequency_grid import GridProgram
-from .program import TIE_BREAK, Candidate, solver_failure
+from ..._numerics.stacks import Array
+from ..._spaces.fourier import wave_grid
+from ..._systems.model import Model
+from ..._systems.norms import peak_gain
+from ..localized import Localized
+from .basis import Basis, spread_rates
+from .expansion import Expansion, poles_of
+from .frequency_grid import Grid
+from .minimax import Charges, Cones, Reached, Task
+from .patches import Fan, channels_of, sample
+from .program import TIE_BREAK, Candidate, Program, loop_of
+from .solvers import SolverFailure
 
-# The first price of an excess, the factor by which it rises, and how often.
-_FIRST_PRICE, _RISE, _STAGES = 3.0, 4.0, 20
-_STEPS = 150
+# The grid: wavenumbers along an axis, the phase between frequencies, and the resonances.
+_WAVENUMBERS, _PHASE_STEP, _RESONANCES = 32, 0.25, 8
+# How often the grid's peaks may join the points that are watched, and the finished loop's peak.
+_EXCHANGES, _CONFIRMATIONS = 60, 12
+_MOST_COEFFICIENTS = 4000
+# The rows and columns of the largest matrix that is given to the conic solver.
+_CONE_SIZE = 0
 
 
-class HinfProgram(GridProgram):
-    def __init__(self, expansion: Expansion, scale: float, tolerance: float) -> None:
-        super().__init__(expansion, scale, tolerance)
-        # The last solution and its price, with and without a bound, start the next order.
-        self._last: dict[bool, tuple[Array, float, float]] = {}
-        self._watched = np.arange(0, self._grid, 8)
+@dataclass
+class _Stage:
+    """The problem of one order. The solver sees only the `watched` points of the grid."""
+
+    basis: Basis
+    curvature: Sparse
+    grid: Grid
+    coarse: Array
+    watched: Array
+
+    def watch(self, gains: Array, level: float) -> None:
+        """Add the peaks that reach the level, and the coarse points that come near it."""
+        padded = np.pad(gains, 1)
+        peaks = (gains >= padded[2:]) & (gains >= padded[:-2]) & (gains > level)
+        near = self.coarse[gains[self.coarse] > 0.9 * level]
+        self.watched = np.unique(np.concatenate([self.watched, np.flatnonzero(peaks), near]))
+
+
+class HinfProgram(Program):
+    name, orders = "H-infinity", (2, 4, 8, 16, 32, 64)
+
+    def __init__(self, expansion: Expansion, tolerance: float) -> None:
+        super().__init__(expansion, tolerance)
+        self._ties = expansion.patches(expansion.ties)
+        self._patches = [patch for tie in self._ties for patch in tie]
+        self._view = Fan(expansion.problem.space, expansion.problem.factor())
+        self._stages: dict[int, _Stage] = {}
+        # The last solutions, with and without a bound, start the next order.
+        self._last: dict[bool, Reached] = {}
+        self._share = TIE_BREAK * tolerance
+
+    @cached_property
+    def scale(self) -> float:
+        if not any(patch.channels for patch in self._patches):
+            return 0.0
+        T = self._stage(self.orders[0]).grid.T
+        return float(np.linalg.svd(T, compute_uv=False).max(initial=0.0))
+
+    def measure(self, loop: Model) -> float:
+        return peak_gain(loop)[0]
+
+    def fits(self, order: int) -> bool:
+        return sum(patch.channels for patch in self._patches) * order <= _MOST_COEFFICIENTS
 
     def solve(self, order: int, bound: float | None) -> Candidate | None:
-        basis, values, H = self._basis(order)
-        start, level, price = self._last.get(
-            bound is None, (np.zeros((len(self.expansion.free), 0)), 0.5, _FIRST_PRICE)
-        )
-        flat, before = np.pad(start, ((0, 0), (0, order - start.shape[1]))).ravel(), np.inf
-        level = level if bound is None else bound / self.scale * (1 - self.tolerance / 4)
-        for _ in range(_STAGES):
-            flat, level = self._minimize(flat, level, price, values, H, free=bound is None)
-            loops = self._loops(flat.reshape(-1, order), values)
-            gains = np.sqrt(np.linalg.eigvalsh(adjoint(loops) @ loops)[:, -1])
-            excess, watched = gains.max() / level - 1, gains[self._watched].max() / level - 1
-            if excess <= self.tolerance / (4 if bound else 2):
-                self._last[bound is None] = flat.reshape(-1, order), level, price / _RISE
-                return Candidate(
-                    basis,
-                    flat.reshape(-1, order),
-                    float(gains.max()) * self.scale,
-                    float(flat @ H @ flat),
-                )
-            padded = np.pad(gains, 1)
-            peaks = (gains >= padded[2:]) & (gains >= padded[:-2]) | (
-                np.arange(len(gains)) >= self._grid
-            )
-            self._watched = np.union1d(self._watched, np.flatnonzero(peaks & (gains > level)))
-            if watched > excess / 2:
-                # An excess that no price lowers shows that the bound is out of reach.
-                if bound and excess > 0.9 * before:
-                    return None
-                price, before = price * _RISE, excess
-        raise solver_failure("L-BFGS-B", f"the gain still exceeded its level by {excess:.1e}")
+        stage, free, tolerance = self._stage(order), bound is None, self.tolerance
+        target = bound and bound / self.scale * (1 - tolerance / 4)
+        grid = stage.grid.scaled(1 / self.scale)
+        found = self._start(len(grid.free), order, free)
+        gains = grid.gains(found.coefficients)
+        for _ in range(_EXCHANGES):
+            stage.watch(gains, min(target or found.level, gains.max()) * (1 - tolerance))
+            curvature = stage.curvature * self._share if free else stage.curvature
+            solved = self._solver.solve(Task(grid.take(stage.watched), curvature, target), found)
+            if solved is None:
+                return None
+            flat, level = found = solved
+            gains, cost = grid.gains(flat), float(flat @ (stage.curvature @ flat))
+            if gains.max() > level * (1 + tolerance / 5) + 1e-8:
+                continue
+            if free and self._share * cost > tolerance * level / 3 + 1e-8:
+                # The cost may only break ties, so it must weigh less than the tolerance.
+                self._share = TIE_BREAK * tolerance * level / cost
+                continue
+            self._last[free] = found
+            norm = float(gains.max()) * self.scale
+            return Candidate(stage.basis, self._tables(flat.reshape(-1, order)), norm, cost)
+        raise SolverFailure.of(self._solver.name, "the peaks of the gain kept moving")
 
-    def _minimize(
-        self, flat: Array, level: float, price: float, values: Array, H: Sparse, free: bool
-    ) -> tuple[Array, float]:
-        """Minimize the cost, or with a `free` level that level, plus the charges."""
-        expansion, chosen, unit = self.expansion, self._watched, np.sqrt(self.base_cost)
-        share, (U, S) = (
-            TIE_BREAK * self.tolerance if free else 1.0,
-            (adjoint(M[chosen]) for M in self._points[2:]),
-        )
-        # The level acts on every singular value, and a coefficient on few, so it is scaled down.
-        step = 1 / len(expansion.family.columns)
-
-        def objective(point: Array) -> tuple[float, Array]:
-            c, top = unit * point[:-1], step * point[-1]
-            T = self._loops(c.reshape(-1, values.shape[1]), values, chosen)
-            squares, V = np.linalg.eigh(adjoint(T) @ T)
-            gains = np.sqrt(np.abs(squares))
-            excess = np.maximum(gains - top, 0)
-            slopes = U @ (
-                T @ ((V * (2 * price * excess / np.maximum(gains, EPS))[:, None]) @ adjoint(V) @ S)
+    def finish(self, candidate: Candidate, bound: float | None) -> Localized:
+        """Add the finished loop's own peak to the grid, until it is no surprise."""
+        order = len(candidate.basis.A)
+        stage = self._stage(order)
+        for _ in range(_CONFIRMATIONS):
+            design = self.expansion.design(candidate.basis, candidate.coefficients)
+            norm, wave, frequency = peak_gain(loop_of(design))
+            if norm <= (bound or candidate.norm * (1 + self.tolerance / 2)):
+                break
+            around = frequency * np.array([-1.02, -1, -0.98, 0.98, 1, 1.02])
+            stage.watched = np.append(stage.watched, len(stage.grid.T) + np.arange(len(around)))
+            stage.grid = stage.grid.joined(self._sampled(stage.basis, around, wave[None]))
+            if (better := self.solve(order, bound)) is None:
+                break
+            candidate = better
+        else:
+            warn(
+                f"the {self.name} design peaks {norm / candidate.norm - 1:.1e} above its grid of "
+                "frequencies; its norm is right, but a better design may exist"
             )
-            gradient = (
-                slopes[:, expansion.free, expansion.direction].T @ values[chosen].conj()
-            ).real.ravel()
-            total = free * top + share * (c @ H @ c) + price * (excess**2).sum()
-            return total, np.append(
-                unit * (gradient + 2 * share * (H @ c)),
-                free * step * (1 - 2 * price * excess.sum()),
-            )
+        return replace(design, norm=(self.name, norm))
 
-        options = {"maxiter": _STEPS, "maxcor": 30, "ftol": 1e-4 * self.tolerance, "gtol": 0}
-        found = optimize.minimize(
-            objective,
-            np.append(flat / unit, level / step),
-            jac=True,
-            method="L-BFGS-B",
-            options=options,
+    @cached_property
+    def _solver(self) -> Cones | Charges:
+        shape = self._stage(self.orders[0]).grid.T.shape[1:]
+        if 1 in shape or sum(shape) <= _CONE_SIZE:
+            return Cones()
+        return Charges(self.tolerance / 8, len(self._patches))
+
+    def _stage(self, order: int) -> _Stage:
+        if order not in self._stages:
+            expansion, problem = self.expansion, self.expansion.problem
+            poles = poles_of(self._patches, problem.discrete)
+            rates = _rates(np.abs(poles), order, problem.discrete)
+            basis, (waves, _) = (
+                Basis.lags(rates, problem.discrete),
+                wave_grid(problem.space, _WAVENUMBERS),
+            )
+            frequencies = covering_frequencies(np.append(-rates, _telling(poles)), _PHASE_STEP)
+            frequencies = mirrored(frequencies) if problem.space.invariant else frequencies
+            places = np.arange(len(waves) * len(frequencies)).reshape(len(waves), -1)
+            blocks = [expansion.curvature(tie, basis) for tie in expansion.ties]
+            self._stages[order] = _Stage(
+                basis,
+                sparse.csr_array(sparse.block_diag(blocks)),
+                self._sampled(basis, frequencies, waves),
+                places[:: max(1, len(waves) // 8), 2::5].ravel(),
+                np.zeros(0, dtype=int),
+            )
+        return self._stages[order]
+
+    def _sampled(self, basis: Basis, frequencies: Array, waves: Array) -> Grid:
+        """The coefficients are scaled so that they cost shares of the H2 design's cost."""
+        discrete, count = self.expansion.problem.discrete, len(waves) * len(frequencies)
+        _, T, U, S = sample(self._patches, self._view, frequencies, waves, discrete)
+        values = np.sqrt(self.base_cost) * basis.at(points_at(frequencies, discrete))
+        return Grid(
+            T.reshape(count, *T.shape[2:]),
+            U.reshape(count, *U.shape[2:]),
+            np.repeat(S, len(frequencies), axis=0),
+            np.tile(values, (len(waves), 1)),
+            *channels_of(self._patches),
         )
-        return unit * found.x[:-1], float(step * found.x[-1])
+
+    def _start(self, channels: int, order: int, free: bool) -> Reached:
+        flat, level = self._last.get(free, (np.zeros(channels), 0.7))
+        table = flat.reshape(channels, -1)
+        return Reached(np.pad(table, ((0, 0), (0, order - table.shape[1]))).ravel(), level)
+
+    def _tables(self, table: Array) -> dict[int, Array]:
+        ends = np.cumsum([sum(patch.channels for patch in tie) for tie in self._ties])
+        tables = np.split(np.sqrt(self.base_cost) * table, ends[:-1])
+        return dict(zip(self.expansion.ties.tolist(), tables, strict=True))
+
+
+def _rates(speeds: Array, order: int, discrete: bool) -> Array:
+    """Return the rates of the lags, which span the time scales of the H2 design and faster ones."""
+    slow = speeds.min() / 2
+    if not discrete:
+        return spread_rates(order, slow, 256 * speeds.max())
+    # Two delays come first, as the optimum is often a short finite response.
+    lags = spread_rates(order, slow, min(2 * speeds.max(), 4 + 2 * slow))
+    return np.append([1.0, 1.0], lags)[:order]
+
+
+def _telling(poles: Array) -> Array:
+    """Return the slowest and the fastest speed as poles, and the sharpest distinct resonances."""
+    ringing = poles[poles.imag > 1.5 * np.abs(poles.real)]
+    sharpest = ringing[np.argsort(np.abs(ringing.real / ringing))]
+    _, first = np.unique(np.round(20 * np.log(sharpest.imag)), return_index=True)
+    ends = -np.abs(poles).min(), -np.abs(poles).max()
+    return np.append(ends, sharpest[np.sort(first)[:_RESONANCES]])

@@ -1,150 +1,213 @@
-"""The L1 program: the first steps of the impulse response, and a bound on each mode's tail."""
+"""The L1 program, on the part of a network where the rows of z are at their limit.
+
+The H2 design stays wherever it keeps the level. A tie joins with the lowest order when a row that
+it moves exceeds the level, and gets the full order when such a row has a price.
+"""
+
+from itertools import count
+from typing import NamedTuple
 
 import clarabel
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 
-from ..._numerics.sparsity import Sparse, scatter, selection
+from ..._numerics.sparsity import Sparse, neighbours, selection
 from ..._numerics.stacks import Array
-from ..._spaces.lattice import Lattice
-from ..._spaces.space import Entries, Operator, joined_entries
 from ..._systems.model import Model
 from ..._systems.norms import impulse_sum, peak_to_peak
-from .expansion import Basis, Expansion
-from .program import AIM, TIE_BREAK, Candidate, Program, solver_failure
+from ..localized import Localized
+from .basis import Basis
+from .expansion import Expansion
+from .patches import Fan
+from .program import TIE_BREAK, Candidate, Program, loop_of
+from .solvers import Solution, SolverFailure, solve_conic, solve_linear
+from .terms import Impulses, Terms
 
-# Steps that are written out after theta's last tap, before the bound takes over.
-_EXTRA_STEPS = 2
-_MOST_ENTRIES = 30_000_000
-# Eigenvectors that are worse conditioned than this give a worse bound than the states do.
-_MODAL_CONDITION = 1e4
+# How far below `gamma` the program aims, so that the finished loop keeps it.
+_AIM = 1 - 1e-6
+_MOST_ENTRIES = 5_000_000
+
+
+class _Posed(NamedTuple):
+    """The terms of some ties. The others add `rest` to each row, and only `rows` are limited."""
+
+    ties: Array
+    terms: Terms
+    rest: Array
+    rows: Array
 
 
 class L1Program(Program):
-    name, orders = "L1", (2, 4, 8, 16, 32, 64, 128, 256)
+    name, orders = "L1", (2, 4, 8, 16, 32, 64, 128, 256, 512)
 
-    def __init__(self, expansion: Expansion, scale: float, tolerance: float) -> None:
-        super().__init__(expansion, scale, tolerance)
-        space, self._responses = expansion.problem.space, expansion.responses(self.view)
-        F, _, _, C, _ = self._responses
-        places = [expansion.states.in_cell(own.cell) for own in expansion.family.columns]
-        modes = [_modes(own.system.A) for own in expansion.family.columns]
-        forth, self._back = (
-            space.local(scatter(zip(each, places, places, strict=True), F.shape))
-            for each in (modes, map(np.linalg.inv, modes))
-        )
-        tails = space.entries(impulse_sum(space, F, forth, C))
-        self._prices = sparse.csr_array((tails.values, (tails.rows, tails.columns)), shape=C.shape)
+    def __init__(self, expansion: Expansion, tolerance: float) -> None:
+        super().__init__(expansion, tolerance)
+        space, (A, B, C, _) = expansion.problem.space, loop_of(expansion.base).wrapped
+        sums = space.entries(impulse_sum(space, A, B, C))
+        places = sums.rows, expansion.tie_of_source[sums.columns]
+        shares = sparse.csr_array((sums.values, places), shape=(C.shape[0], space.cells))
+        self._scale = float(shares.sum(axis=1).max(initial=0.0))
+        # What each tie adds to each row in the H2 design, and whether it can move that row.
+        self._shares = self._moves = shares / (self.scale or 1.0)
+        self._view = Fan(space, expansion.problem.factor() * (1 / (self.scale or 1.0)))
+        self._unit = np.sqrt(self.base_cost / max(1, len(expansion.ties)))
+        self._impulses: dict[int, list[Impulses]] = {}
+        self._orders = np.zeros(space.cells, dtype=int)
+        self._examined, self._priced = np.zeros(0, dtype=int), np.zeros(0, dtype=int)
 
-    @staticmethod
-    def measure(loop: Model) -> float:
+    @property
+    def scale(self) -> float:
+        return self._scale
+
+    def measure(self, loop: Model) -> float:
         return peak_to_peak(loop)
 
     def fits(self, order: int) -> bool:
-        outputs = self._prices.nnz / max(1, self._prices.shape[1])
-        return len(self.expansion.free) * outputs * order**2 / 2 <= _MOST_ENTRIES
+        return order * sum(patch.entries for patch in self._foremost()) <= _MOST_ENTRIES
+
+    def slowness(self, order: int) -> float:
+        return max([1.0, *(patch.memory / order for patch in self._foremost())])
 
     def solve(self, order: int, bound: float | None) -> Candidate | None:
-        offset, table, totals = self._terms(order)
-        basis, (count, size), rows = Basis.delays(order), table.shape, totals.shape[0]
-        H, one = self.expansion.curvature(basis) / self.base_cost, sparse.eye_array(count)
-        if bound is None:
-            # Each term is a positive part less a negative one, and the last unknown is the norm.
-            mean = TIE_BREAK * self.tolerance * totals.mean(axis=0)
-            found = optimize.linprog(
-                np.concatenate([np.zeros(size), mean, mean, [1]]),
-                sparse.hstack(
-                    [sparse.csr_array((rows, size)), totals, totals, -np.ones((rows, 1))]
-                ),
-                np.zeros(rows),
-                sparse.hstack([-table, one, -one, sparse.csr_array((count, 1))]),
-                offset,
-                np.repeat([[-np.inf, np.inf], [0, np.inf]], [size, 2 * count + 1], axis=0),
-                method="highs-ds",
-            )
-            if found.status:
-                raise solver_failure("HiGHS", found.message)
-            flat = found.x[:size]
-        else:
-            unit = np.sqrt(self.base_cost / self.expansion.problem.space.cells)
-            A = sparse.block_array([[unit * table, -one], [-unit * table, -one], [None, totals]])
-            b = np.concatenate([-offset, offset, np.full(rows, AIM * bound / self.scale)])
-            P = sparse.block_diag([2 * self.base_cost * H, sparse.csr_array((count, count))])
-            if (best := _solve_quadratic(P, A, b)) is None:
-                return None
-            flat = unit * best[:size]
-        norm = float((totals @ np.abs(offset + table @ flat)).max()) * self.scale
-        return Candidate(basis, flat.reshape(-1, order), norm, float(flat @ H @ flat))
+        target, sums = bound and _AIM * bound / self.scale, self._shares.sum(axis=1)
+        self._admit(np.flatnonzero(sums > (target or 1 - self.tolerance)))
+        self._raise(self._movers(self._priced), order)
+        for attempt in count():
+            posed = self._pose()
+            point, prices = self._least_cost(posed, target) if target else _least_level(posed)
+            self._priced = posed.rows[_weighty(prices, TIE_BREAK * self.tolerance)]
+            wanted = self._movers(self._priced)
+            if (behind := (self._orders[wanted] < order).any()) and attempt > 1:
+                # Prices that move on from row to row would otherwise take a round for each.
+                wanted = np.union1d(self._around(wanted, 2**attempt // 4), posed.ties)
+            grown = self._raise(wanted, order) if behind else False
+            if point is None:
+                if not grown:
+                    return None
+                continue
+            sums = _row_sums(posed, point)
+            level = target or sums[posed.rows].max() * (1 + TIE_BREAK * self.tolerance)
+            if (
+                not self._admit(np.setdiff1d(np.flatnonzero(sums > level), posed.rows))
+                and not grown
+            ):
+                break
+        assert point is not None
+        return self._candidate(posed, point)
 
-    def _terms(self, order: int) -> tuple[Array, Sparse, Sparse]:
-        """Return the terms as ``offset + table @ c``, and how their sizes add up to each row."""
-        expansion, (F, entry, drive, C, D) = self.expansion, self._responses
-        space, steps, outputs = expansion.problem.space, order + _EXTRA_STEPS, C.shape[0]
+    def finish(self, candidate: Candidate, bound: float | None) -> Localized:
+        """Without a bound, let the H2 cost break the ties that the linear program left."""
+        if bound is None and candidate.coefficients:
+            posed = self._pose()
+            level = candidate.norm / self.scale * (1 + TIE_BREAK**2 * self.tolerance)
+            point, _ = self._least_cost(posed, level)
+            if point is None:
+                raise SolverFailure.of("Clarabel", "it lost the design that HiGHS found")
+            candidate = self._candidate(posed, point)
+        return super().finish(candidate, bound)
 
-        def lowered(operator: Operator, rows: int) -> Entries:
-            found = space.entries(operator)
-            return found._replace(rows=found.rows + rows)
+    def _foremost(self) -> list[Impulses]:
+        ties = self._movers(self._priced).tolist()
+        return [patch for tie in ties for patch in self._impulses.get(tie, [])]
 
-        fixed, answers, states = [], [lowered(D, 0)], [drive]
-        for step in range(steps):
-            fixed.append(lowered(C @ entry, step * outputs))
-            answers.append(lowered(C @ states[-1], (step + 1) * outputs))
-            entry, states = F @ entry, [*states, F @ states[-1]]
-        pieces = [joined_entries([*fixed, lowered(self._back @ entry, steps * outputs)])]
-        unknowns, S = [np.full(len(pieces[0].rows), -1)], space.entries(expansion.excitation)
-        shape = drive.shape[1], expansion.excitation.shape[0]
-        channels = sparse.csr_array(
-            (1.0 + np.arange(len(expansion.free)), (expansion.free, expansion.direction)),
-            shape=shape,
+    def _movers(self, rows: Array) -> Array:
+        return np.unique(neighbours(self._moves, rows))
+
+    def _around(self, ties: Array, steps: int) -> Array:
+        for _ in range(steps):
+            ties = self._movers(np.unique(self._moves[:, ties].nonzero()[0]))
+        return ties
+
+    def _admit(self, rows: Array) -> bool:
+        """Limit these rows, and say whether any of them is new."""
+        new = np.setdiff1d(rows, self._examined)
+        self._examined = np.union1d(self._examined, new)
+        self._raise(self._movers(new), self.orders[0])
+        return len(new) > 0
+
+    def _raise(self, ties: Array, order: int) -> bool:
+        """Give these ties at least this order, and say whether any that has freedom had less."""
+        behind = ties[self._orders[ties] < order]
+        new = behind[self._orders[behind] == 0].tolist()
+        for tie, patches in zip(new, self.expansion.patches(new), strict=True):
+            if any(patch.channels for patch in patches):
+                self._impulses[tie] = [Impulses.of(p, self._view, self._unit) for p in patches]
+        links = [
+            (row, tie) for tie in new for p in self._impulses.get(tie, []) for row in p.outputs.rows
+        ]
+        if links:
+            added = np.ones(len(links)), tuple(np.transpose(links))
+            self._moves = self._moves + sparse.csr_array(added, shape=self._moves.shape)
+        self._orders[behind] = order
+        return any(tie in self._impulses for tie in behind.tolist())
+
+    def _pose(self) -> _Posed:
+        ties, others = np.array(sorted(self._impulses), dtype=int), np.ones(len(self._orders))
+        others[ties] = 0
+        written = [(self._impulses[tie], int(self._orders[tie])) for tie in ties.tolist()]
+        terms = Terms.of(self.expansion.problem.space, written, self._shares.shape[0])
+        rows = np.union1d(np.flatnonzero(np.diff(terms.totals.indptr)), self._examined)
+        return _Posed(ties, terms, self._shares @ others, rows)
+
+    def _curvature(self, ties: Array) -> Sparse:
+        blocks = [self.expansion.curvature(tie, Basis.delays(self._orders[tie])) for tie in ties]
+        return sparse.block_diag([*blocks, np.zeros((0, 0))], "csr")
+
+    def _least_cost(self, posed: _Posed, level: float) -> Solution:
+        """The unknowns are y, then a bound on the size of each term."""
+        (offset, table, motion, totals, taps), rows = posed.terms, posed.rows
+        one, pick = sparse.eye_array(len(offset)), selection(taps, table.shape[1])
+        A = sparse.block_array(
+            [[motion, None], [table, -one], [-table, -one], [None, totals[rows]]]
         )
-        sources = channels @ selection(S.rows, shape[1]).T
-        for tap in range(order):
-            tail = lowered(self._back @ states[steps - tap - 1], (steps - tap) * outputs)
-            U = joined_entries([*answers[: steps - tap], tail])
-            pairs = sparse.coo_array(selection(U.columns, shape[0]) @ sources)
-            u, s = U.where(pairs.row), S.where(pairs.col)
-            pieces.append(
-                Entries(
-                    u.rows + tap * outputs, s.columns, u.values * s.values, u.offsets + s.offsets
-                )
-            )
-            unknowns.append((pairs.data.astype(int) - 1) * order + tap)
-        found, unknown = joined_entries(pieces), np.concatenate(unknowns)
-        kept = np.abs(found.values) > 1e-12
-        found, unknown = found.where(kept), unknown[kept]
-        offsets = space.wrap(found.offsets) if isinstance(space, Lattice) else found.offsets
-        keys = np.column_stack([found.rows, found.columns, offsets - offsets.min(initial=0)]).T
-        _, first, term = np.unique(
-            np.ravel_multi_index(tuple(keys), keys.max(axis=1) + 1),
-            return_index=True,
-            return_inverse=True,
+        b = np.concatenate([np.zeros(motion.shape[0]), -offset, offset, level - posed.rest[rows]])
+        if not len(taps):
+            return Solution(np.zeros(0) if b.min() >= 0 else None, 1.0 * (b < 0))
+        cones = (
+            clarabel.ZeroConeT(motion.shape[0]),
+            clarabel.NonnegativeConeT(len(b) - motion.shape[0]),
         )
-        table = sparse.csc_array(
-            (found.values, (term, unknown + 1)), shape=(len(first), len(expansion.free) * order + 1)
-        )
-        prices = sparse.hstack([*[sparse.eye_array(outputs)] * steps, self._prices], "csc")
-        return (
-            table[:, [0]].toarray()[:, 0],
-            table[:, 1:],
-            sparse.csr_array(prices[:, found.rows[first]]),
-        )
+        curvature = pick.T @ self._curvature(posed.ties) @ pick
+        point, prices = solve_conic(curvature, np.zeros(A.shape[1]), A, b, cones)
+        return Solution(point, prices[-len(rows) :])
+
+    def _candidate(self, posed: _Posed, point: Array) -> Candidate:
+        flat, orders = self._unit * point[posed.terms.taps], self._orders[posed.ties]
+        channels = [sum(p.channels for p in tie) for tie in self.expansion.patches(posed.ties)]
+        pieces = np.split(flat, np.cumsum(orders * channels, dtype=int))
+        tables = {
+            int(tie): piece.reshape(-1, order)
+            for tie, piece, order in zip(posed.ties, pieces, orders, strict=False)
+        }
+        cost = float(flat @ (self._curvature(posed.ties) @ flat)) / self.base_cost
+        norm = float(_row_sums(posed, point).max()) * self.scale
+        return Candidate(Basis.delays(orders.max(initial=1)), tables, norm, cost)
 
 
-def _modes(A: Array) -> Array:
-    """Return real coordinates in which the modes of A are apart, where that is well posed."""
-    values, vectors = np.linalg.eig(A)
-    basis = np.where(values.imag < 0, vectors.imag, vectors.real)
-    return basis if np.linalg.cond(basis) < _MODAL_CONDITION else np.eye(len(A))
+def _least_level(posed: _Posed) -> Solution:
+    """The unknowns are y, the positive and the negative part of each term, and the level."""
+    (offset, table, motion, totals, _), rows = posed.terms, posed.rows
+    (terms, size), one, totals = table.shape, sparse.eye_array(len(offset)), totals[rows]
+    equal = sparse.block_array(
+        [[motion, None, None, None], [-table, one, -one, sparse.csr_array((terms, 1))]]
+    )
+    below = sparse.hstack(
+        [sparse.csr_array((len(rows), size)), totals, totals, -np.ones((len(rows), 1))]
+    )
+    return solve_linear(
+        np.append(np.zeros(size + 2 * terms), 1),
+        (equal, np.append(np.zeros(motion.shape[0]), offset)),
+        (below, -posed.rest[rows]),
+        free=size,
+    )
 
 
-def _solve_quadratic(P: Sparse, A: Sparse, b: Array) -> Array | None:
-    """Minimize ``x' P x`` subject to ``A x <= b``, or return None if that is infeasible."""
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    data = sparse.csc_matrix(sparse.triu(P)), np.zeros(A.shape[1]), sparse.csc_matrix(A), b
-    found = clarabel.DefaultSolver(*data, [clarabel.NonnegativeConeT(len(b))], settings).solve()
-    if str(found.status) in ("PrimalInfeasible", "AlmostPrimalInfeasible"):
-        return None
-    if str(found.status) not in ("Solved", "AlmostSolved"):
-        raise solver_failure("Clarabel", str(found.status))
-    return np.array(found.x)
+def _row_sums(posed: _Posed, point: Array) -> Array:
+    offset, table, _, totals, _ = posed.terms
+    return posed.rest + totals @ np.abs(offset + table @ point[: table.shape[1]])
+
+
+def _weighty(prices: Array, share: float) -> Array:
+    """Return the rows that hold all but a share of the prices."""
+    order = np.argsort(prices)
+    return order[np.cumsum(prices[order]) > share * prices.sum()]

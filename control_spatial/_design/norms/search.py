@@ -1,0 +1,80 @@
+"""Raise the order of theta until a design has settled."""
+
+from typing import cast
+
+import numpy as np
+
+from ..._arguments import positive
+from ..._errors import warn
+from ..._types import BandLike
+from ..._windows.interface import Windows
+from ..localized import Localized
+from .expansion import Expansion
+from .program import Candidate, Program
+from .solvers import SolverFailure
+
+
+def search(
+    kind: type[Program], windows: Windows, band: BandLike, gamma: float | None, tol: float
+) -> Localized:
+    bound, tolerance = None if gamma is None else positive(gamma, "gamma"), positive(tol, "tol")
+    program = kind(Expansion(windows, band), tolerance)
+    if program.scale <= (bound or 0) and _norm(program.h2_design) <= (bound or np.inf):
+        return program.h2_design
+    design = _raise_order(program, bound) if program.scale else program.h2_design
+    if _norm(design) >= program.scale:
+        design = min(program.h2_design, design, key=_norm)
+    if bound and _norm(design) > bound:
+        raise ValueError(
+            f"gamma={bound:g} was not reached: the least {kind.name} norm found at band={band} is "
+            f"{_norm(design):.7g}; raise gamma above that, or widen the band"
+        )
+    return design
+
+
+def _norm(design: Localized) -> float:
+    return cast(tuple[str, float], design.norm)[1]
+
+
+def _raise_order(program: Program, bound: float | None) -> Localized:
+    """Double the order until the norm, or under a bound that is met the cost, has settled."""
+    order, change = program.orders[0], np.inf
+    best, met = _best_of_order(program, order, bound)
+    for higher in filter(program.fits, program.orders[1:]):
+        order, (found, reached), before = higher, _best_of_order(program, higher, bound), change
+        change = _change(best, found, met) * program.slowness(order) if reached == met else np.inf
+        best, met = found, reached
+        # Changes that shrink fast bound the next one, which saves the largest program.
+        if change <= program.tolerance or (
+            change < before / 4 < np.inf and change**2 <= program.tolerance * before / 2
+        ):
+            break
+    else:
+        warn(
+            f"the {program.name} design had not settled to tol={program.tolerance:g} at the "
+            f"highest order, {order}, where it changed by {change:.1e}; its norm is right, but a "
+            "better design may exist"
+        )
+    return program.finish(best, bound if met else None)
+
+
+def _change(old: Candidate, new: Candidate, bounded: bool) -> float:
+    if bounded:
+        return abs(new.cost - old.cost) / (1 + new.cost)
+    return abs(old.norm - new.norm) / (new.norm or 1.0)
+
+
+def _best_of_order(program: Program, order: int, bound: float | None) -> tuple[Candidate, bool]:
+    """Return the best candidate under the bound and true, or that of least norm and false."""
+    failure = None
+    try:
+        if bound and (found := program.solve(order, bound)):
+            return found, True
+    except SolverFailure as error:
+        # A solver may stall on a bound that is out of reach, which the least norm then shows.
+        failure = error
+    least = program.solve(order, None)
+    assert least is not None
+    if failure and bound and least.norm < bound * (1 - program.tolerance):
+        raise failure
+    return least, False
