@@ -147,12 +147,12 @@ def test_limits_failures_and_unsettled_orders(monkeypatch):
 def test_hinf_on_seeded_networks(seed, dt):
     plant = random_network(np.random.default_rng(seed), 3, dt, idle=0)
     C1, D12 = np.split(np.eye(sum(plant.B.shape)), [plant.nstates], axis=1)
-    design = cs.localized_hinfsyn(plant, C1, D12, band=2, tol=3e-3)
+    design = cs.localized_hinfsyn(plant, C1, D12, band=2, tol=2e-3)
     assert swept_norm(wired_loop(plant, design, C1, D12)) == approx(design.norm, rel=1e-3)
     assert design.norm <= cs.hinf_norm(cs.localized_h2syn(plant, C1, D12, band=2).closed_loop)
     # The band covers the plant, so the central controller of a Riccati equation is the optimum.
     assert has_central_solution(plant, 1.001 * design.norm)
-    assert not has_central_solution(plant, 0.99 * design.norm)
+    assert not has_central_solution(plant, 0.995 * design.norm)
 
 
 def has_central_solution(plant, gamma):

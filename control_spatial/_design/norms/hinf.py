@@ -30,8 +30,6 @@ _WAVENUMBERS, _PHASE_STEP, _RESONANCES = 32, 0.25, 8
 # How often the grid's peaks may join the points that are watched, and the finished loop's peak.
 _EXCHANGES, _CONFIRMATIONS = 60, 12
 _MOST_COEFFICIENTS = 4000
-# The rows and columns of the largest matrix that is given to the conic solver.
-_CONE_SIZE = 0
 
 
 @dataclass
@@ -128,9 +126,7 @@ class HinfProgram(Program):
     @cached_property
     def _solver(self) -> Cones | Charges:
         shape = self._stage(self.orders[0]).grid.T.shape[1:]
-        if 1 in shape or sum(shape) <= _CONE_SIZE:
-            return Cones()
-        return Charges(self.tolerance / 8, len(self._patches))
+        return Cones() if 1 in shape else Charges(self.tolerance / 8)
 
     def _stage(self, order: int) -> _Stage:
         if order not in self._stages:

@@ -1,8 +1,8 @@
 """Two ways to bound the largest singular value at some points of a grid.
 
-With few disturbances for each point, Clarabel holds one cone for each. With many, those cones are
-large and slow, and most singular values are at the level at once. Then each is charged the square
-of its excess, which is smooth and convex, and SciPy's L-BFGS-B minimizes the sum.
+Where the loop is a vector, Clarabel holds a second-order cone for each point. A matrix would need a
+semidefinite cone, which is slow already at five states. So each of its singular values is charged
+the square of its excess, which is smooth and convex, and SciPy's L-BFGS-B minimizes the sum.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize
 
 from ..._numerics.sparsity import Sparse
-from ..._numerics.stacks import EPS, Array, adjoint, realify
+from ..._numerics.stacks import EPS, Array, adjoint
 from .frequency_grid import Grid
 from .solvers import SolverFailure, solve_conic
 
@@ -40,14 +40,12 @@ class Cones:
     def solve(self, task: Task, start: Reached) -> Reached | None:
         """Return None if the level is out of reach."""
         T, U, S, values, free, direction = task.grid
-        slopes = np.einsum("kic,kcj,kl->kclij", U[..., free], S[:, direction], values)
-        # The last axes hold each point's loop. The one before them runs over 1, c and the level.
-        affine = np.concatenate(
-            [T[:, None], slopes.reshape(len(T), -1, *T.shape[1:]), 0 * T[:, None]], axis=1
-        )
-        rows, level, cone = (_vector_cone if 1 in T.shape[1:] else _matrix_cone)(affine)
-        rows[:, -1] = level
-        table = rows.swapaxes(1, 2).reshape(-1, rows.shape[1])
+        slopes = np.einsum("kic,kcj,kl->kijcl", U[..., free], S[:, direction], values)
+        loops = np.dstack([T.reshape(len(T), -1), slopes.reshape(len(T), T[0].size, -1)])
+        # A cone holds the level and then the loop, each as a function of 1, c and the level.
+        rows = np.pad(np.hstack([loops.real, loops.imag]), ((0, 0), (1, 0), (0, 1)))
+        rows[:, 0, -1] = 1
+        table, cone = np.concatenate(rows), clarabel.SecondOrderConeT(rows.shape[1])
         if task.level is None:
             A, b, slope = -table[:, 1:], table[:, 0], np.eye(table.shape[1] - 1)[-1]
         else:
@@ -59,33 +57,13 @@ class Cones:
         return Reached(point[:-1], point[-1]) if task.level is None else Reached(point, task.level)
 
 
-def _vector_cone(loops: Array) -> tuple[Array, Array, object]:
-    """Return the entries of each cone, how the level enters them, and the cone."""
-    flat = loops.reshape(*loops.shape[:2], -1)
-    rows = np.concatenate([0 * flat.real[..., :1], flat.real, flat.imag], axis=-1)
-    return rows, np.eye(rows.shape[-1])[0], clarabel.SecondOrderConeT(rows.shape[-1])
-
-
-def _matrix_cone(loops: Array) -> tuple[Array, Array, object]:
-    """The level bounds M where ``[[level, M], [M', level]]`` is positive semidefinite."""
-    real = realify(loops)
-    height, size = real.shape[-2], sum(real.shape[-2:])
-    column, row = np.tril_indices(size)
-    inside = (row < height) & (column >= height)
-    rows = np.zeros((*loops.shape[:2], len(row)))
-    rows[..., inside] = np.sqrt(2) * real[..., row[inside], column[inside] - height]
-    return rows, 1.0 * (row == column), clarabel.PSDTriangleConeT(size)
-
-
 class Charges:
     """The price of an excess rises until it is below the `slack`, and stays for the next task."""
 
     name = "L-BFGS-B"
 
-    def __init__(self, slack: float, cells: int) -> None:
+    def __init__(self, slack: float) -> None:
         self._slack, self._prices = slack, dict[bool, float]()
-        # The level acts on every singular value, and a coefficient on few, so it is scaled down.
-        self._step = 1 / cells
 
     def solve(self, task: Task, start: Reached) -> Reached | None:
         """Return None if the level is out of reach."""
@@ -104,11 +82,16 @@ class Charges:
         raise SolverFailure.of(self.name, f"the gain still exceeded its level by {excess:.1e}")
 
     def _minimize(self, task: Task, start: Reached, price: float) -> Reached:
-        grid, free, step = task.grid, task.level is None, self._step
-        U, S = adjoint(grid.U), adjoint(grid.S)
+        grid, free = task.grid, task.level is None
+        U, S, units = adjoint(grid.U), adjoint(grid.S), _units(task, price)
+        # The level acts on every singular value, so it is scaled by their number.
+        step = 1 / np.sqrt(price * len(grid.T) * min(grid.T.shape[1:]))
+
+        def coefficients(point: Array) -> Array:
+            return start.coefficients + (units @ point[:-1].reshape(len(units), -1, 1)).ravel()
 
         def objective(point: Array) -> tuple[float, Array]:
-            c, top = point[:-1], step * point[-1]
+            c, top = coefficients(point), step * point[-1]
             T, pull = grid.loops(c), task.curvature @ c
             squares, V = np.linalg.eigh(adjoint(T) @ T)
             gains = np.sqrt(np.abs(squares))
@@ -117,11 +100,19 @@ class Charges:
             slopes = U @ (T @ ((V * rates[:, None]) @ adjoint(V) @ S))
             gradient = (slopes[:, grid.free, grid.direction].T @ grid.values.conj()).real.ravel()
             total = free * top + c @ pull + price * (excess**2).sum()
-            return total, np.append(
-                gradient + 2 * pull, free * step * (1 - 2 * price * excess.sum())
-            )
+            scaled = (gradient + 2 * pull).reshape(len(units), 1, -1) @ units
+            return total, np.append(scaled, free * step * (1 - 2 * price * excess.sum()))
 
         options = {"maxiter": _STEPS, "maxcor": 30, "ftol": 4e-4 * self._slack, "gtol": 0}
-        first = np.append(start.coefficients, (task.level or start.level) / step)
+        first = np.append(0 * start.coefficients, (task.level or start.level) / step)
         found = optimize.minimize(objective, first, jac=True, method="L-BFGS-B", options=options)
-        return Reached(found.x[:-1], float(step * found.x[-1]))
+        return Reached(coefficients(found.x), float(step * found.x[-1]))
+
+
+def _units(task: Task, price: float) -> Array:
+    """Return for each channel a change of its coefficients under which the sum bends evenly."""
+    _, U, S, values, free, direction = task.grid
+    reach = (np.abs(U) ** 2).sum(axis=1)[:, free] * (np.abs(S) ** 2).sum(axis=2)[:, direction]
+    bends = price * np.tensordot(reach.T, (values.conj()[..., None] * values[:, None]).real, 1)
+    bends += task.curvature.diagonal().reshape(len(free), -1, 1) * np.eye(values.shape[1])
+    return np.linalg.inv(np.linalg.cholesky(bends)).swapaxes(1, 2)
