@@ -22,7 +22,7 @@ from .expansion import Expansion, poles_of
 from .frequency_grid import Grid
 from .minimax import Charges, Cones, Reached, Task
 from .patches import Fan, channels_of, sample
-from .program import TIE_BREAK, Candidate, Program, loop_of
+from .program import GAP, TIE_BREAK, Candidate, Program, loop_of
 from .solvers import SolverFailure
 
 # The grid: wavenumbers along an axis, the phase between frequencies, and the resonances.
@@ -126,7 +126,7 @@ class HinfProgram(Program):
     @cached_property
     def _solver(self) -> Cones | Charges:
         shape = self._stage(self.orders[0]).grid.T.shape[1:]
-        return Cones() if 1 in shape else Charges(self.tolerance / 8)
+        return Cones(self.tolerance * GAP) if 1 in shape else Charges(self.tolerance / 8)
 
     def _stage(self, order: int) -> _Stage:
         if order not in self._stages:

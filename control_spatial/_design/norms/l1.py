@@ -19,7 +19,7 @@ from ..localized import Localized
 from .basis import Basis
 from .expansion import Expansion
 from .patches import Fan
-from .program import TIE_BREAK, Candidate, Program, loop_of
+from .program import GAP, TIE_BREAK, Candidate, Program, loop_of
 from .solvers import Solution, SolverFailure, solve_conic, solve_linear
 from .terms import Impulses, Terms
 
@@ -168,7 +168,9 @@ class L1Program(Program):
             clarabel.NonnegativeConeT(len(b) - motion.shape[0]),
         )
         curvature = pick.T @ self._curvature(posed.ties) @ pick
-        point, prices = solve_conic(curvature, np.zeros(A.shape[1]), A, b, cones)
+        point, prices = solve_conic(
+            curvature, np.zeros(A.shape[1]), A, b, cones, GAP * self.tolerance
+        )
         return Solution(point, prices[-len(rows) :])
 
     def _candidate(self, posed: _Posed, point: Array) -> Candidate:

@@ -37,6 +37,9 @@ class Reached(NamedTuple):
 class Cones:
     name = "Clarabel"
 
+    def __init__(self, gap: float) -> None:
+        self._gap = gap
+
     def solve(self, task: Task, start: Reached) -> Reached | None:
         """Return None if the level is out of reach."""
         T, U, S, values, free, direction = task.grid
@@ -51,7 +54,7 @@ class Cones:
         else:
             A, b = -table[:, 1:-1], table[:, 0] + task.level * table[:, -1]
             slope = np.zeros(A.shape[1])
-        point, _ = solve_conic(task.curvature, slope, A, b, [cone] * len(T))
+        point, _ = solve_conic(task.curvature, slope, A, b, [cone] * len(T), self._gap)
         if point is None:
             return None
         return Reached(point[:-1], point[-1]) if task.level is None else Reached(point, task.level)

@@ -13,6 +13,8 @@ from .expansion import Coefficients, Expansion
 
 # Without a bound, a second cost breaks ties, with this share of the tolerance.
 TIE_BREAK = 0.1
+# The share of the tolerance by which a conic solver may miss its optimum.
+GAP = 1e-3
 
 
 class Candidate(NamedTuple):

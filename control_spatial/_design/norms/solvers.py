@@ -41,14 +41,19 @@ def solve_linear(
 
 
 def solve_conic(
-    curvature: Sparse, slope: Array, A: Array | Sparse, b: Array, cones: Sequence[object]
+    curvature: Sparse,
+    slope: Array,
+    A: Array | Sparse,
+    b: Array,
+    cones: Sequence[object],
+    gap: float,
 ) -> Solution:
-    """Minimize ``x' curvature x + slope' x`` with ``b - A x`` in the cones.
+    """Minimize ``x' curvature x + slope' x`` with ``b - A x`` in the cones, to within a `gap`.
 
     The leading unknowns alone have a curvature.
     """
     settings = clarabel.DefaultSettings()
-    settings.verbose = False
+    settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel = False, gap, gap
     P = sparse.csc_matrix(2 * sparse.triu(curvature))
     P.resize(len(slope), len(slope))
     found = clarabel.DefaultSolver(P, slope, sparse.csc_matrix(A), b, cones, settings).solve()
