@@ -10,6 +10,10 @@ from scipy import optimize, sparse
 from ..._numerics.sparsity import Sparse
 from ..._numerics.stacks import Array
 
+# The long recursions of a slow plant stall both solvers, so each gets a second attempt. For
+# Clarabel that is its regularization, and a factor on the objective.
+_METHODS, _ATTEMPTS = ("highs-ds", "highs-ipm"), ((1e-8, 1.0), (1e-6, 1e-3))
+
 
 class SolverFailure(ValueError):
     """A solver gave neither a solution nor a proof that there is none."""
@@ -34,10 +38,11 @@ def solve_linear(
 ) -> Solution:
     """Solve a feasible program. The unknowns after the first `free` are not negative."""
     bounds = np.repeat([[-np.inf, np.inf], [0, np.inf]], [free, len(cost) - free], axis=0)
-    found = optimize.linprog(cost, *below, *equal, bounds, method="highs-ds")
-    if found.status:
-        raise SolverFailure.of("HiGHS", found.message)
-    return Solution(found.x, -found.ineqlin.marginals)
+    for method in _METHODS:
+        found = optimize.linprog(cost, *below, *equal, bounds, method=method)
+        if not found.status:
+            return Solution(found.x, -found.ineqlin.marginals)
+    raise SolverFailure.of("HiGHS", found.message)
 
 
 def solve_conic(
@@ -52,13 +57,15 @@ def solve_conic(
 
     The leading unknowns alone have a curvature.
     """
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel = False, gap, gap
-    P = sparse.csc_matrix(2 * sparse.triu(curvature))
+    settings, P = clarabel.DefaultSettings(), sparse.csc_matrix(2 * sparse.triu(curvature))
+    settings.verbose, settings.tol_gap_rel = False, gap
     P.resize(len(slope), len(slope))
-    found = clarabel.DefaultSolver(P, slope, sparse.csc_matrix(A), b, cones, settings).solve()
-    if str(found.status) in ("PrimalInfeasible", "AlmostPrimalInfeasible"):
-        return Solution(None, np.array(found.z))
-    if str(found.status) not in ("Solved", "AlmostSolved"):
-        raise SolverFailure.of("Clarabel", str(found.status))
-    return Solution(np.array(found.x), np.array(found.z))
+    for regularization, unit in _ATTEMPTS:
+        settings.static_regularization_constant, settings.tol_gap_abs = regularization, unit * gap
+        program = unit * P, unit * slope, sparse.csc_matrix(A), b, cones
+        found = clarabel.DefaultSolver(*program, settings).solve()
+        if str(found.status) in ("PrimalInfeasible", "AlmostPrimalInfeasible"):
+            return Solution(None, np.array(found.z))
+        if str(found.status) in ("Solved", "AlmostSolved"):
+            return Solution(np.array(found.x), np.array(found.z))
+    raise SolverFailure.of("Clarabel", str(found.status))
