@@ -4,7 +4,7 @@ import control as ct
 import numpy as np
 import pytest
 import scipy.linalg
-from scipy import sparse
+from scipy import optimize, sparse
 from scipy.sparse import csgraph
 
 import control_spatial as cs
@@ -123,3 +123,30 @@ def travel_times(plant, delay):
     """Entry i, j is the steps that a message from j takes to i."""
     links = cs.NetworkSystem(plant).graph.toarray()
     return np.ceil(csgraph.shortest_path(sparse.csr_array(links * (delay + 1e-30))) - 1e-9)
+
+
+def fir_l1(plant, band, horizon):
+    """Solve the FIR linear program for ``z = (x, u)`` on a chain; ``inf`` if it is infeasible."""
+    A, B, _, _ = plant.operators
+    sites, n = np.append(plant.state_sites, plant.input_sites), plant.nstates
+    step = sparse.kron(sparse.eye_array(horizon + 1, horizon), sparse.eye_array(n, len(sites)))
+    step = sparse.csc_array(
+        step - sparse.kron(sparse.eye_array(horizon + 1, horizon, k=-1), sparse.hstack([A, B]))
+    )
+    blocks, starts, owners = [], [], []
+    for j in range(n):
+        free = np.flatnonzero(np.tile(np.abs(sites - j) <= band, horizon))
+        used = np.unique(step[:, free].indices)
+        blocks.append(step[:, free][used])
+        starts.append(used == j)
+        owners.append(free % len(sites))
+    E, owners = sparse.block_diag(blocks), np.concatenate(owners)
+    sums = sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))))
+    found = optimize.linprog(
+        np.append(np.zeros(2 * len(owners)), 1),
+        sparse.hstack([sums, sums, -np.ones((len(sites), 1))]),
+        np.zeros(len(sites)),
+        sparse.hstack([E, -E, np.zeros((E.shape[0], 1))]),
+        np.concatenate(starts),
+    )
+    return found.fun if found.status == 0 else np.inf

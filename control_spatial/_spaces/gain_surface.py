@@ -1,4 +1,4 @@
-"""Where a lattice system peaks, if its poles are the same at every wavenumber.
+"""Where a system on an infinite lattice peaks, if its poles are the same at every wavenumber.
 
 Its gain is then a smooth surface over wavenumber and frequency, which one grid resolves. Every
 summit of that grid that could be the highest is climbed.
@@ -25,13 +25,7 @@ _FLAT = 1e-10
 def peak_wavenumbers(lattice: Lattice, operators: Quadruple, discrete: bool) -> Array:
     """Return a few wavenumbers of the lattice, of which one has the largest gain."""
     surface = _Surface(lattice, operators, discrete)
-    # Between two wavenumbers of a ring the gain can rise by this share.
-    margin = float(((2 * np.pi * surface.band / surface.sizes[surface.long]) ** 2).sum())
-    moving = np.append(surface.long | np.isinf(surface.sizes), True)
-    places = _climb(surface, surface.summits(), moving, margin)
-    if surface.long.any():
-        places = _climb(surface, surface.on_ring(places), moving & ~np.append(surface.long, False))
-    return surface.waves(places[:_RESULTS])
+    return surface.waves(_climb(surface, surface.summits())[:_RESULTS])
 
 
 class _Surface:
@@ -39,11 +33,10 @@ class _Surface:
 
     def __init__(self, lattice: Lattice, operators: Quadruple, discrete: bool) -> None:
         A, B, C, D = self._operators = operators
-        self._A, self._discrete, self.band = A[0], discrete, max(B.band + C.band, D.band)
-        points = int(2 * np.pi * max(1, self.band) / _PHASE_STEP)
-        self.sizes = np.array(lattice.shape, dtype=float)
-        self._counts = np.where(self.sizes <= 2 * points, self.sizes, points).astype(int)
-        self.long = np.isfinite(self.sizes) & (self.sizes > self._counts)
+        self._A, self._discrete, band = A[0], discrete, max(B.band + C.band, D.band)
+        self.moving = np.append(np.isinf(lattice.shape), True)
+        points = 2 * np.pi * band / _PHASE_STEP
+        self._counts = np.where(self.moving[:-1], points, lattice.shape).astype(int)
         found = covering_frequencies(analogue_poles(self._A, discrete), _PHASE_STEP)
         self._unit, self._ticks = found[1], np.arcsinh(mirrored(found) / found[1])
 
@@ -63,21 +56,13 @@ class _Surface:
         for run in slices(len(sites), len(ticks) * self._operators.C.shape[0] * len(self._A)):
             B, C, D = (symbols_at(M, self.waves(sites[run]))[:, None] for M in self._operators[1:])
             gains[run] = _largest_gain(C @ (resolvents @ B) + D)
-        gains = gains.reshape(shape)
-        top = gains >= ndimage.maximum_filter(gains, 3, mode="wrap")
-        hopes = (2 * gains - ndimage.minimum_filter(gains, 3, mode="wrap"))[top]
+        gains, around = gains.reshape(shape), 1 + 2 * self.moving
+        top = gains >= ndimage.maximum_filter(gains, around, mode="wrap")
+        hopes = (2 * gains - ndimage.minimum_filter(gains, around, mode="wrap"))[top]
         # A summit and its mirror image are equally high.
         hopes[np.argwhere(top)[:, -1] < len(ticks) // 2] = 0
         order = np.argsort(-hopes, kind="stable")[:_SUMMITS]
         return np.argwhere(top)[order[hopes[order] >= min(hopes.max(), gains.max())]].astype(float)
-
-    def on_ring(self, places: Array) -> Array:
-        """Return the wavenumbers of the long axes that lie on either side of each place."""
-        axes, steps = np.flatnonzero(self.long), (self._counts / self.sizes)[self.long]
-        sides = np.array(list(product((0, 1), repeat=len(axes))))
-        moved = np.repeat(places[:, None], len(sides), axis=1)
-        moved[..., axes] = (np.floor(moved[..., axes] / steps) + sides) * steps
-        return moved.reshape(-1, places.shape[1])
 
     def _resolvents(self, ticks: Array) -> Array:
         stretched = np.interp(ticks, np.arange(len(self._ticks)), self._ticks)
@@ -85,11 +70,12 @@ class _Surface:
         return np.linalg.inv(points[:, None, None] * np.eye(len(self._A)) - self._A)
 
 
-def _climb(surface: _Surface, places: Array, moving: Array, margin: float = 0.0) -> Array:
-    """Move places uphill, and return those within `margin` of the highest, that one first.
+def _climb(surface: _Surface, places: Array) -> Array:
+    """Move places uphill, and return those that may be the highest, in falling order.
 
     Each step tries a stencil, and the top of the quadratic through it, which follows a ridge.
     """
+    moving = surface.moving
     size, axes = int(moving.sum()), np.eye(len(moving))[moving]
     stencil = np.array(list(product((0, -1, 1), repeat=size)))
     squares = (stencil[:, :, None] * stencil[:, None]).reshape(len(stencil), -1) / 2
@@ -102,14 +88,16 @@ def _climb(surface: _Surface, places: Array, moving: Array, margin: float = 0.0)
         values, vectors = np.linalg.eigh(bend.reshape(-1, size, size))
         floor = EPS * heights.max() + 1e-300
         along = (slope[:, None] @ vectors)[:, 0] / np.maximum(np.abs(values), floor)
+        # A saddle has no slope, so a direction that bends upward is followed regardless.
+        along = np.where(values > 0, np.copysign(np.inf, along), along)
         leap = (vectors @ np.clip(step * along, -2, 2)[..., None])[..., 0] @ axes
-        far = places[:, None] + np.array([[1], [0.3]]) * leap[:, None]
+        far = places[:, None] + np.array([[1], [0.3], [0.05]]) * leap[:, None]
         reached = surface.gains(far.reshape(-1, len(moving))).reshape(len(places), -1)
         trials, gains = np.hstack([near, far]), np.hstack([heights, reached])
         best = gains.max(axis=1)
         doubt = np.ptp(heights, axis=1) + best - heights[:, 0]
         kept = np.argsort(-best, kind="stable")
-        kept = kept[(best + 2 * doubt)[kept] >= best.max() * (1 - margin)]
+        kept = kept[(best + 2 * doubt)[kept] >= best.max()]
         places, step = trials[kept, gains[kept].argmax(axis=1)], step / 4
         if doubt[kept].max() <= _FLAT * best.max():
             break

@@ -18,6 +18,7 @@ from .._spaces.fourier import measure_at, site_average
 from .._spaces.gain_surface import peak_wavenumbers
 from .._spaces.lattice import Lattice
 from .._spaces.operators import Quadruple, block, magnitude, peak, row_sums
+from .._spaces.ring_peak import search_ring
 from .._spaces.search import Search, search, site_maximum
 from .._spaces.space import Operator, Space
 from .._spaces.stability import search_poles
@@ -28,8 +29,8 @@ _SUMMED_ENTRIES = 200_000_000
 # Steps after which an impulse response must have halved.
 _LONGEST_HALVING = 2**15
 _STEPS_AT_ONCE = 32
-# The sites of a lattice whose wavenumbers are all given the full search over frequency.
-_FEW_SITES = 24
+# The sites of a lattice whose wavenumbers are all visited.
+_FEW_SITES = 200
 
 
 def squared_h2_per_site(system: Model) -> float:
@@ -57,12 +58,14 @@ def peak_gain(system: Model) -> tuple[float, Array, float]:
         return site_maximum(space, system.wrapped, peaks), np.zeros(0), float(places[0][0])
     if _shows_unstable_poles(system, poles):
         return np.inf, np.zeros(space.ndim), 0.0
-    if _has_a_gain_surface(system):
+    if not _has_a_gain_surface(system):
+        found = search(space, system.wrapped, peaks, hints=poles.peaks if poles else None)
+    elif space.finite:
+        found = search_ring(space, system.wrapped, peaks)
+    else:
         points = peak_wavenumbers(space, system.wrapped, system.discrete)
         gains = measure_at(system.wrapped, peaks, points)
         found = Search(points, gains, float(gains.max()))
-    else:
-        found = search(space, system.wrapped, peaks, hints=poles.peaks if poles else None)
     worst = found.values.argmax()
     return found.best, found.points[worst], float(np.concatenate(places)[worst])
 

@@ -6,7 +6,7 @@ import control as ct
 import numpy as np
 import pytest
 from cases import plus, random_stable, seeds, timebases
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import response
 from pytest import approx
@@ -93,3 +93,25 @@ def test_a_sliver_of_unstable_wavenumbers(centre, norm):
 def test_kernel_entries_with_integrators(entry):
     system = cs.BandedTF({0: (2 * s + 1) / s, 1: entry, 2: 1 / (s * (s + 1))})
     assert system.kernel[1](1j) == approx(entry(1j))
+
+
+def resonant_lattice(seed):
+    """Return a maker of one system on any lattice: sharp resonances, seen through a wide kernel."""
+    rng, offsets = np.random.default_rng(seed), range(-3, 4)
+    speeds, dampings = 10 ** rng.uniform(-2, 2, 2), 10 ** rng.uniform(-3.5, 0, 2)
+    A = np.kron(np.diag(speeds), [[0, 1], [-1, 0]]) - np.diag(np.repeat(speeds * dampings, 2))
+    C, D = ({k: rng.normal(size=(2, width)) for k in offsets} for width in (4, 1))
+    B, dt = rng.normal(size=(4, 1)), seed % 2
+    A = np.linalg.solve(np.eye(4) - A, np.eye(4) + A) if dt else A
+    return lambda sites: cs.SpatiallyInvariantSystem(A, B, C, D, sites=sites, dt=dt)
+
+
+@given(seeds)
+@settings(max_examples=settings().max_examples // 3)
+def test_a_large_ring_and_the_line_peak_where_a_visit_to_every_wavenumber_does(seed):
+    system = resonant_lattice(seed)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("control_spatial._systems.norms._FEW_SITES", np.inf)
+        visited = cs.hinf_norm(system(211))
+    assert cs.hinf_norm(system(211)) == approx(visited, rel=1e-8)
+    assert cs.hinf_norm(system(np.inf)) == approx(cs.hinf_norm(system(10**6)), rel=1e-6)

@@ -122,28 +122,23 @@ def fir_hinf(own, beside, weight, sites, band, horizon):
     return cp.Problem(cp.Minimize(level), rules).solve(cp.CLARABEL)
 
 
-def fir_l1(plant, band, horizon):
-    """Solve the FIR linear program for ``z = (x, u)`` on a chain; ``inf`` if it is infeasible."""
-    A, B, _, _ = plant.operators
-    sites, n = np.append(plant.state_sites, plant.input_sites), plant.nstates
-    step = sparse.kron(sparse.eye_array(horizon + 1, horizon), sparse.eye_array(n, len(sites)))
-    step = sparse.csc_array(
-        step - sparse.kron(sparse.eye_array(horizon + 1, horizon, k=-1), sparse.hstack([A, B]))
-    )
-    blocks, starts, owners = [], [], []
-    for j in range(n):
-        free = np.flatnonzero(np.tile(np.abs(sites - j) <= band, horizon))
-        used = np.unique(step[:, free].indices)
-        blocks.append(step[:, free][used])
-        starts.append(used == j)
-        owners.append(free % len(sites))
-    E, owners = sparse.block_diag(blocks), np.concatenate(owners)
-    sums = sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))))
-    found = optimize.linprog(
-        np.append(np.zeros(2 * len(owners)), 1),
-        sparse.hstack([sums, sums, -np.ones((len(sites), 1))]),
-        np.zeros(len(sites)),
-        sparse.hstack([E, -E, np.zeros((E.shape[0], 1))]),
-        np.concatenate(starts),
-    )
-    return found.fun if found.status == 0 else np.inf
+def flat_fir_hinf(plant, C1, D12, B1, band, horizon, solver):
+    """Minimize the norm over banded flat matrices, with one LMI for the whole finite response."""
+    import cvxpy as cp
+
+    m, q, level = plant.ninputs, B1.shape[1], cp.Variable()
+    apart = np.abs(np.arange(plant.sites)[:, None] - np.arange(plant.sites))
+    far = np.minimum(apart, plant.sites - apart) > band
+    rules, x, taps = [], B1, []
+    for _ in range(horizon):
+        u = cp.Variable((m, q))
+        taps.append(C1 @ x + D12 @ u)
+        x = plant.A @ x + plant.B @ u
+        rules += [M[np.repeat(far, M.shape[0] // plant.sites, axis=0)] == 0 for M in (x, u)]
+    H, P = cp.hstack(taps), cp.Variable((horizon * q, horizon * q), symmetric=True)
+    rules += [x == 0, cp.bmat([[P, H.T], [H, level * np.eye(len(C1))]]) >> 0]
+    for lag in range(horizon):
+        starts = range(0, (horizon - lag) * q, q)
+        total = sum(P[i : i + q, i + lag * q : i + lag * q + q] for i in starts)
+        rules += [total == level * (lag == 0) * np.eye(q)]
+    return cp.Problem(cp.Minimize(level), rules).solve(solver)

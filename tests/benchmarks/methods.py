@@ -4,15 +4,16 @@ from functools import partial
 
 import control as ct
 import numpy as np
-from baselines import bfgs_cost, fir_cost, fir_hinf, fir_l1
+from baselines import bfgs_cost, fir_cost, fir_hinf, flat_fir_hinf
 from cases import FORCE, chain, platoon_weight, unstable_chain
 from harness import agree, in_new_process, main, peak_memory, report, timed
+from oracles import fir_l1, flat
 from public_grids import load
 from scipy import sparse
 
 import control_spatial as cs
 
-X = [[1], [0]]
+X, U = [[1], [0]], [[0], [1]]
 
 
 def pegase():
@@ -99,52 +100,54 @@ def estimators():
     )
 
 
+def beside_fir(name, ours, norm, fir, horizons, goal):
+    """Time a finite response at the first horizon that comes within 0.01% of our norm."""
+    horizon = next(T for T in horizons if fir(T) <= norm * 1.0001)
+    theirs, found = timed(partial(fir, horizon))
+    agree(norm, found, 2e-3)
+    return report(f"{name}, horizon {horizon}", ours, theirs, faster=goal)
+
+
 def hinf():
-    outcomes = []
-    for own, beside, weight in ((0.25, 0.5, 1), (0.6, 0.2, 2)):
-        A = {0: own, 1: beside, -1: beside}
-        designs = (
-            partial(
-                cs.localized_hinfsyn,
-                cs.SpatiallyInvariantSystem(A, 1, sites=N, dt=True),
-                X,
-                [[0], [weight]],
-                band=2,
-            )
-            for N in (11, np.inf)
-        )
-        (ours, design), (line, _) = map(timed, designs)
-        fir = partial(fir_hinf, own, beside, weight, 11, 2)
-        horizon = next(T for T in range(2, 40) if fir(T) <= design.norm)
-        theirs, _ = timed(partial(fir, horizon))
+    ring, line = (
+        cs.SpatiallyInvariantSystem({0: 0.25, 1: 0.5, -1: 0.5}, 1, sites=N, dt=True)
+        for N in (11, np.inf)
+    )
+    cars, outcomes = cs.models.platoon(11, dt=1), []
+    for name, plant, C1, B1 in (
+        ("platoon", cars, cs.local_error([[1, 0], [0, 0]]), [[0.5], [1]]),
+        ("ring", ring, X, 1),
+    ):
+        ours, design = timed(partial(cs.localized_hinfsyn, plant, C1, U, band=2, B1=B1), 9)
+        direct = partial(flat_fir_hinf, plant, *(flat(plant, M, 11) for M in (C1, U, B1)), 2)
+        rivals = {"SCS": partial(direct, solver="SCS")}
+        if plant is ring:
+            rivals["Clarabel"] = partial(direct, solver="CLARABEL")
+            rivals["by wavenumber"] = partial(fir_hinf, 0.25, 0.5, 1, 11, 2)
         outcomes += [
-            report(f"H-infinity, ring / FIR at horizon {horizon}", ours, theirs, faster=10),
-            report("H-infinity, line / ring", line, ours, slower=5),
+            beside_fir(f"H-infinity {name} / {key}", ours, design.norm, fir, range(2, 40), 10)
+            for key, fir in rivals.items()
         ]
-    return all(outcomes)
+    endless, _ = timed(lambda: cs.localized_hinfsyn(line, X, U, band=2), 9)
+    return report("H-infinity, line / ring", endless, ours, slower=5) and all(outcomes)
 
 
 def l1():
-    problem = unstable_chain(100, list(range(1, 100, 2)))
-    ours, design = timed(lambda: cs.localized_l1syn(*problem, band=3), 1)
-    for horizon in range(20, 100, 5):
-        theirs, norm = timed(lambda T=horizon: fir_l1(problem[0], 3, T), 1)
-        if norm <= design.norm * 1.001:
-            break
-    agree(design.norm, norm, 2e-3)
-    return report(f"L1, 100 sites / FIR at horizon {horizon}", ours, theirs, faster=3)
+    outcomes = []
+    for count in (100, 500):
+        problem = unstable_chain(count, list(range(1, count, 2)))
+        ours, design = timed(partial(cs.localized_l1syn, *problem, band=3))
+        name, fir = f"L1, {count} sites / FIR", partial(fir_l1, problem[0], 3)
+        outcomes.append(beside_fir(name, ours, design.norm, fir, range(12, 100, 2), 3))
+    return all(outcomes)
 
 
-def large_norms():
-    for synthesis, count, every, band in (
-        (cs.localized_hinfsyn, 60, 1, 2),
-        (cs.localized_l1syn, 500, 2, 3),
-    ):
-        problem = unstable_chain(count, list(range(every - 1, count, every)))
-        seconds, design = timed(partial(synthesis, *problem, band=band), 1)
-        print(f"{synthesis.__name__}, {count} sites: {seconds:.1f} s, norm {design.norm:.6f}")
+def hinf_network():
+    problem = unstable_chain(60, list(range(60)))
+    seconds, design = timed(partial(cs.localized_hinfsyn, *problem, band=2), 1)
+    print(f"H-infinity, 60 states: {seconds:.1f} s, norm {design.norm:.6f}")
     return True
 
 
 if __name__ == "__main__":
-    main([pegase, plate, bfgs, ring, delay, estimators, hinf, l1, large_norms])
+    main([pegase, plate, bfgs, ring, delay, estimators, hinf, l1, hinf_network])

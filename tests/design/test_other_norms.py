@@ -8,7 +8,7 @@ import pytest
 from cases import chain, random_network, seeds, timebases, unstable_chain
 from compiled import run_export
 from hypothesis import given, settings
-from oracles import flat, flat_loop, response, total_cost, wire
+from oracles import fir_l1, flat, flat_loop, response, total_cost, wire
 from pytest import approx
 from scipy import optimize
 
@@ -172,3 +172,44 @@ def has_central_solution(plant, gamma):
         return False
     top, bottom = np.split(vectors[:, values.real < 0], 2)
     return np.linalg.eigvals(bottom @ np.linalg.inv(top)).real.min() > 0
+
+
+@pytest.mark.parametrize("seed", [1, 3, 5])
+def test_hinf_approaches_an_optimum_that_needs_unbounded_gain(seed):
+    plant = random_network(np.random.default_rng(seed), 3, 0, idle=0)
+    C1, D12 = np.split(np.eye(sum(plant.B.shape)), [plant.nstates], axis=1)
+    assert not has_central_solution(
+        plant, 0.998 * cs.localized_hinfsyn(plant, C1, D12, band=2).norm
+    )
+
+
+@pytest.mark.parametrize("synthesis", [cs.localized_hinfsyn, cs.localized_l1syn])
+@pytest.mark.parametrize(("z", "w"), [(1e-6, 1), (1e6, 1e-3), (1, 1e6), (1, 0)])
+def test_the_norm_follows_the_units(synthesis, z, w):
+    plain = synthesis(ring(0.6, 0.2), X, 2 * U, band=1)
+    scaled = synthesis(ring(0.6, 0.2), z * np.array(X), 2 * z * U, band=1, B1=w)
+    assert scaled.norm == approx(z * w * plain.norm, rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize("sites", [1001, (np.inf, 5)])
+def test_hinf_on_large_lattices(sites):
+    # The uniform mode is an integrator, whose least norm to (x, 2 u) is the root of 5.
+    plant = cs.models.consensus(sites, dt=True)
+    assert cs.localized_hinfsyn(plant, X, 2 * U, band=1).norm == approx(5**0.5, rel=1e-3)
+
+
+@given(seeds)
+@settings(max_examples=settings().max_examples // 3)
+def test_l1_matches_a_long_finite_response_on_uneven_chains(seed):
+    even, C1, D12 = unstable_chain(8, list(range(8)))
+    A = even.A + np.diag(np.random.default_rng(seed).uniform(-0.3, 0.3, 8))
+    plant = cs.NetworkSystem(A, 1, state_sites=range(8), input_sites=range(8), dt=True)
+    assert cs.localized_l1syn(plant, C1, D12, band=2).norm == approx(fir_l1(plant, 2, 30), rel=2e-3)
+
+
+def test_l1_on_a_slow_plant_warns_and_still_gives_a_design():
+    # A constant force must be cancelled, so no norm is below 30, and only a slow return nears it.
+    plant, spacing = cs.models.platoon(11, dt=0.1), cs.local_error([[1, 0], [0, 0]])
+    with pytest.warns(UserWarning, match="not settled"):
+        design = cs.localized_l1syn(plant, spacing, 30 * U, band=2, B1=plant.operators.B)
+    assert 30 < design.norm < 30.15
