@@ -142,6 +142,16 @@ def test_limits_failures_and_unsettled_orders(monkeypatch):
         cs.localized_l1syn(ring(0.6, 0.2), X, U, band=1)
 
 
+def test_a_tight_tolerance_is_no_worse_and_meets_gamma(monkeypatch):
+    plant = cs.models.finite_platoon([1, 2, 1.5, 1, 3, 1]).sample(0.5)
+    C1, D12 = np.split(np.eye(18), [12], axis=1)
+    design = partial(cs.localized_hinfsyn, plant, C1, D12, band=1, B1=plant.B)
+    assert design(tol=1e-7).norm <= design().norm
+    monkeypatch.setattr("control_spatial._design.norms.hinf.HinfProgram.orders", (2, 4, 8))
+    with pytest.warns(UserWarning, match="not settled"):
+        assert 1.419 < design(tol=1e-7, gamma=1.42).norm <= 1.42
+
+
 @given(seeds, timebases)
 @settings(max_examples=settings().max_examples // 3)
 def test_hinf_on_seeded_networks(seed, dt):

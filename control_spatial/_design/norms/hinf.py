@@ -29,6 +29,8 @@ from .solvers import SolverFailure
 _WAVENUMBERS, _PHASE_STEP, _RESONANCES = 32, 0.25, 8
 # How often the grid's peaks may join the points that are watched, and the finished loop's peak.
 _EXCHANGES, _CONFIRMATIONS = 60, 12
+# The most that a peak is taken to rise between neighbouring points of the grid, once watched.
+_SHIFT = 2e-5
 _MOST_COEFFICIENTS = 4000
 
 
@@ -62,6 +64,8 @@ class HinfProgram(Program):
         # The last solutions, with and without a bound, start the next order.
         self._last: dict[bool, Reached] = {}
         self._share = TIE_BREAK * tolerance
+        # The share of a bound by which the solver aims below it.
+        self._margin = tolerance / 4
 
     @cached_property
     def scale(self) -> float:
@@ -78,7 +82,7 @@ class HinfProgram(Program):
 
     def solve(self, order: int, bound: float | None) -> Candidate | None:
         stage, free, tolerance = self._stage(order), bound is None, self.tolerance
-        target = bound and bound / self.scale * (1 - tolerance / 4)
+        target = bound and bound / self.scale * (1 - self._margin)
         grid = stage.grid.scaled(1 / self.scale)
         found = self._start(len(grid.free), order, free)
         gains = grid.gains(found.coefficients)
@@ -110,6 +114,9 @@ class HinfProgram(Program):
             norm, wave, frequency = peak_gain(loop_of(design))
             if norm <= (bound or candidate.norm * (1 + self.tolerance / 2)):
                 break
+            if bound:
+                # A peak shifts a little with each solution, which a tight tolerance cannot absorb.
+                self._margin += 2 * min(norm / bound - 1, _SHIFT)
             around = frequency * np.array([-1.02, -1, -0.98, 0.98, 1, 1.02])
             stage.watched = np.append(stage.watched, len(stage.grid.T) + np.arange(len(around)))
             stage.grid = stage.grid.joined(self._sampled(stage.basis, around, wave[None]))

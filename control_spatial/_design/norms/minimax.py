@@ -18,6 +18,8 @@ from .solvers import SolverFailure, solve_conic
 
 # The first price of an excess, the factor by which it rises, and how often.
 _FIRST_PRICE, _RISE, _STAGES = 3.0, 4.0, 20
+# A task that starts at a higher price can hardly move, and would pass for solved.
+_KEPT_PRICE = 200.0
 _STEPS = 150
 
 
@@ -76,7 +78,7 @@ class Charges:
             found = self._minimize(task, found, price)
             excess = task.grid.gains(found.coefficients).max() / found.level - 1
             if excess <= self._slack:
-                self._prices[free] = price / _RISE
+                self._prices[free] = min(price / _RISE, _KEPT_PRICE)
                 return found
             # An excess that no price lowers shows that the bound is out of reach.
             if not free and excess > 0.9 * before:
