@@ -16,6 +16,10 @@ class InfeasibleError(ValueError):
         The sites whose disturbance cannot be contained and brought to rest, or whose state
         cannot be estimated. On a lattice all sites are alike, and site 0 stands for them.
 
+    See Also
+    --------
+    smallest_band, banded_lqr
+
     Examples
     --------
     >>> try:
@@ -40,6 +44,10 @@ class NoOptimumError(ValueError):
     ----------
     infimum : float
         The greatest lower bound of the cost.
+
+    See Also
+    --------
+    band_sweep, centralized_cost
 
     Examples
     --------

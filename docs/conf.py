@@ -68,5 +68,17 @@ def defining_module(app, module, attribute):
     return None
 
 
+def skip_tuple_fields(app, what, name, member, skip, options):
+    """A named tuple describes each field as an alias, and its own docstring says more."""
+    return (member.__doc__ or "").startswith("Alias for field") or None
+
+
+def hide_records(app, what, name, member, options, signature, returns):
+    """Users get a result from a function, and never build one from its record."""
+    return ("", returns) if signature == "(record)" else None
+
+
 def setup(app):
+    app.connect("autodoc-skip-member", skip_tuple_fields)
+    app.connect("autodoc-process-signature", hide_records)
     app.connect("viewcode-follow-imported", defining_module)

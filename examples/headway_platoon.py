@@ -39,7 +39,9 @@ response = cs.spatial_response(cars, times, B1=B1, disturbance=[leader, slope])
 print(f"Largest spacing error at the end: {abs(response.by_site()[:, -1]).max():.3f} m")
 
 # %%
-# The platoon is string stable if no car swings more than the one ahead, at any frequency.
+# The platoon is string stable if no car swings more than the one ahead, at any frequency. A
+# quadratic cost does not ask for that, and this design misses it: car 0 amplifies the leader's
+# swing, and the others nearly repeat the car ahead.
 
 loop = ct.feedback(
     ct.ss(plant.A, np.column_stack([plant.B, errors[0]]), states, 0),

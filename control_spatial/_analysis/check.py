@@ -44,6 +44,10 @@ class RealizationCheck:
         0 where `cost` is exact. On a large network `cost` may be an estimate, which is the same
         on each run, and this is its standard error.
 
+    See Also
+    --------
+    check_realization, spatial_response
+
     Examples
     --------
     >>> design = cs.localized_lqr(cs.models.consensus(), cs.laplacian(), 1, band=2)

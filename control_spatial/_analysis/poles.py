@@ -32,6 +32,10 @@ class SpatialPoles:
     dt : float, True or None
         The timebase.
 
+    See Also
+    --------
+    spatial_poles, is_stable
+
     Examples
     --------
     >>> plot = cs.spatial_poles(cs.models.diffusion(20)).plot()

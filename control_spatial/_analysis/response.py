@@ -28,6 +28,10 @@ class SpatialResponse(ct.TimeResponseData):
     Its ``states`` are the model's x, its ``outputs`` are x followed by the control u, and its
     ``inputs`` are the disturbance w. All are site-major, and can be indexed by label.
 
+    See Also
+    --------
+    spatial_response, network_plot
+
     Examples
     --------
     >>> design = cs.localized_lqr(cs.models.consensus(9), cs.laplacian(), 1, band=1)

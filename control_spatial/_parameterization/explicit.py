@@ -37,6 +37,10 @@ class CoprimeFactors(NamedTuple):
     They satisfy ``[[Ul, -Vl], [-Nl, Ml]] [[Mr, Vr], [Nr, Ur]] = I``, and the stabilizing
     controllers are ``K = (Vr - Mr Q) (Ur - Nr Q)^-1`` for stable proper Q.
 
+    See Also
+    --------
+    Parameterization.to_youla, Parameterization.from_youla
+
     Examples
     --------
     >>> f = cs.explicit_parameterization(ct.ss(1, 1, 1, 0)).coprime_factors
@@ -76,6 +80,10 @@ class Parameterization(Result[Stabilized]):
     On a lattice theta is a system on the same sites, or a dict by offset. On a network it is a
     system, or a dict whose key ``(i, j)`` holds the part from site j to site i. A flat
     python-control system serves on any finite plant.
+
+    See Also
+    --------
+    LocalizedParameterization, structured_realization
 
     Examples
     --------

@@ -46,6 +46,10 @@ class LocalizedParameterization(Parameterization):
     proper system of the size `theta_shape`. On a lattice it is one ordinary system. On a network
     it is a dict by site, in which a missing site has zero. Zero gives the design for unit weights.
 
+    See Also
+    --------
+    Parameterization, localized_hinfsyn
+
     Examples
     --------
     >>> family = cs.explicit_parameterization(cs.models.diffusion(), band=2)

@@ -34,6 +34,10 @@ class Link(NamedTuple):
     received : tuple of str
         The labels among the receiver's inputs. They differ from `signals` only under a delay.
 
+    See Also
+    --------
+    StructuredRealization.export
+
     Examples
     --------
     >>> design = cs.localized_lqr(cs.models.consensus(9), cs.laplacian(), 1, band=1)

@@ -52,7 +52,7 @@ def swing(
     actuated : array_like of int or bool, optional
         The buses that have an input; by default all.
     **kwargs
-        The naming keywords of `NetworkSystem`.
+        The naming keywords of `.NetworkSystem`.
 
     Returns
     -------
@@ -163,7 +163,7 @@ def power_grid(
     inertia_constant, frequency : float, optional
         H in seconds and f in hertz.
     **kwargs
-        The naming keywords of `NetworkSystem`.
+        The naming keywords of `.NetworkSystem`.
 
     Returns
     -------

@@ -24,7 +24,7 @@ def consensus(
     dt : float or True, optional
         A sampling period gives ``x+ = x + dt u``. True counts as 1.
     **kwargs
-        The naming keywords of `SpatiallyInvariantSystem`.
+        The naming keywords of `.SpatiallyInvariantSystem`.
 
     Returns
     -------

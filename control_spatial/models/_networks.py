@@ -35,10 +35,10 @@ def finite_platoon(
     lags, drags : float or array_like, optional
         The actuators' time constants and the linear drag coefficients.
     graph : optional
-        Who hears whom, as for `NetworkSystem`. By default each vehicle hears the one ahead and
+        Who hears whom, as for `.NetworkSystem`. By default each vehicle hears the one ahead and
         the one behind; ``np.eye(N, k=-1)`` is the one ahead alone.
     **kwargs
-        The naming keywords of `NetworkSystem`.
+        The naming keywords of `.NetworkSystem`.
 
     Returns
     -------
@@ -148,7 +148,7 @@ def heat_plate(
     rate : float, optional
         The positive diffusion coefficient.
     **kwargs
-        The naming keywords of `NetworkSystem`.
+        The naming keywords of `.NetworkSystem`.
 
     Returns
     -------

@@ -59,6 +59,8 @@ def localized_hinfsyn(
     ------
     InfeasibleError
         If no stable closed loop fits the band.
+    NoOptimumError
+        If the H2 cost, from whose optimum the search starts, has none.
     ValueError
         If `gamma` was not reached, with the least norm that was found, or if the solver fails.
 
