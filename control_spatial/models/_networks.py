@@ -72,7 +72,7 @@ def finite_platoon(
         (force, force, -1 / lag[slow]),
     )
     B = from_triplets((n, size), (velocity + slow, vehicles, 1 / np.where(slow, lag, mass)))
-    graph = _path(size) if graph is None else graph
+    graph = _platoon_graph(graph, size)
     sites = {"state_sites": np.repeat(vehicles, orders), "input_sites": vehicles}
     return fully_measured(NetworkSystem, A, B, **sites, graph=graph, dt=0, **kwargs)
 
@@ -128,7 +128,7 @@ def headway_platoon(
     B = from_triplets((3 * size, size), (a, np.arange(size), 1 / slow))
     sites = {"state_sites": np.arange(3 * size) // 3, "input_sites": np.arange(size)}
     return fully_measured(
-        NetworkSystem, A, B, **sites, graph=_path(size) if graph is None else graph, dt=0, **kwargs
+        NetworkSystem, A, B, **sites, graph=_platoon_graph(graph, size), dt=0, **kwargs
     )
 
 
@@ -178,6 +178,16 @@ def heat_plate(
     return fully_measured(
         NetworkSystem, A, selection(heated, rows * columns).T, **sites, graph=graph, dt=0, **kwargs
     )
+
+
+def _platoon_graph(graph: GraphLike | None, vehicles: int) -> GraphLike:
+    if graph is None:
+        return _path(vehicles)
+    if (sites := Graph.parse(graph).count) < vehicles:
+        raise ValueError(
+            f"graph has {sites} sites, but there are {vehicles} vehicles; give each one a site"
+        )
+    return graph
 
 
 def _path(size: int) -> Sparse:

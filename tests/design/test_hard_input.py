@@ -184,6 +184,7 @@ BAD = {
     "state_sites has 2 entries": lambda: three_sites(state_sites=[0, 1]),
     "lines looks 1-based": lambda: cs.models.swing([(1, 2, 1), (2, 3, 1)], [1, 1, 1], 1),
     "lines holds bus 1000000000000": lambda: cs.models.swing([(0, 10**12, 1)], 1, 1),
+    "graph has 2 sites, but there are 3": lambda: cs.models.headway_platoon(3, graph=np.eye(2)),
     "sites is 10,000,000,000": lambda: cs.deviation_from_average(10**10),
     "too ill-conditioned": lambda: lqr(Invariant(1e200, 1), 1, 1, band=1),
     "cannot be stabilized": lambda: lqr(Invariant(np.eye(2), [1, 0]), 1, 1, band=1),
