@@ -180,14 +180,13 @@ def heat_plate(
     )
 
 
-def _platoon_graph(graph: GraphLike | None, vehicles: int) -> GraphLike:
-    if graph is None:
-        return _path(vehicles)
-    if (sites := Graph.parse(graph).count) < vehicles:
+def _platoon_graph(graph: GraphLike | None, vehicles: int) -> Graph:
+    parsed = Graph.parse(_path(vehicles) if graph is None else graph)
+    if (sites := parsed.count) < vehicles:
         raise ValueError(
             f"graph has {sites} sites, but there are {vehicles} vehicles; give each one a site"
         )
-    return graph
+    return parsed
 
 
 def _path(size: int) -> Sparse:
