@@ -6,6 +6,7 @@ from ._analysis.norms import h2_per_site, hinf_norm, is_stable
 from ._analysis.poles import SpatialPoles, spatial_poles
 from ._analysis.response import SpatialResponse
 from ._analysis.simulation import spatial_response
+from ._circuits.links import Link
 from ._design.banded.design import BandedDesign, banded_lqr
 from ._design.centralized import centralized_cost
 from ._design.closed_forms import consensus_cost
@@ -21,11 +22,10 @@ from ._parameterization.localized import LocalizedParameterization
 from ._parameterization.matching import inner_outer, model_matching
 from ._parameterization.parameterize import explicit_parameterization
 from ._plotting.network import network_plot
-from ._realization.links import Link
-from ._realization.realization import StructuredRealization
-from ._realization.realize import structured_realization
-from ._spaces.kernel import Kernel
-from ._spaces.stencils import deviation_from_average, laplacian, local_error
+from ._realization.from_design import structured_realization
+from ._realization.subcontrollers import StructuredRealization
+from ._spaces.lattices.kernel import Kernel
+from ._spaces.lattices.stencils import deviation_from_average, laplacian, local_error
 from ._systems.banded import BandedTF
 from ._systems.invariant import SpatiallyInvariantSystem
 from ._systems.network import NetworkSystem, network

@@ -7,10 +7,10 @@ import control as ct
 import numpy as np
 from scipy import sparse
 
-from ._numerics.companion import realize_column
-from ._numerics.reduction import evaluate, minimal, parallel
-from ._numerics.sparsity import Sparse
-from ._numerics.stacks import Array, Matrices, largest
+from ._numerics.arrays.sparsity import Sparse
+from ._numerics.arrays.stacks import Array, Matrices, largest
+from ._numerics.transfer.companion import realize_column
+from ._numerics.transfer.reduction import evaluate, minimal, parallel
 from ._types import Timebase
 
 

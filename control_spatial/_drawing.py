@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
-from ._numerics.stacks import Array
+from ._numerics.arrays.stacks import Array
 
 
 def axes(ax: Axes | None) -> Axes:

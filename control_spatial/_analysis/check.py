@@ -6,22 +6,22 @@ from typing import cast
 import control as ct
 import numpy as np
 
-from .._numerics.stacks import Array, unique_rows
-from .._realization.circuit import Circuit
-from .._realization.decoupling import decoupled_performance
-from .._realization.feedback import close_loop
-from .._realization.links import slowed
-from .._realization.method import Design
-from .._realization.performance import describe_cost, loop_performance
-from .._realization.real_plant import Measured
-from .._realization.realization import StructuredRealization
-from .._realization.realize import as_deployment
+from .._circuits.circuit import Circuit
+from .._circuits.deployment import Design
+from .._circuits.links import slowed
+from .._loop.closed import close_loop
+from .._loop.decoupling import decoupled_performance
+from .._loop.performance import describe_cost, loop_performance
+from .._loop.real_plant import Measured
+from .._numerics.arrays.stacks import Array, unique_rows
+from .._problem.locality import DelayLike
+from .._problem.problem import Problem, Weights, read_disturbance, read_weights
+from .._realization.from_design import as_deployment
+from .._realization.subcontrollers import StructuredRealization
 from .._spaces.signals import Signals
 from .._spaces.space import OperatorLike
 from .._systems.lazy import model_of
 from .._systems.structured import StructuredSystem
-from .._windows.locality import DelayLike
-from .._windows.problem import Problem, Weights, read_disturbance, read_weights
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,7 +6,7 @@ import numpy as np
 from .._arguments import full_realization
 from .._errors import warn
 from .._spaces.operators import is_zero
-from .._spaces.stability import is_stable_operator
+from .._spaces.spectral.stability import is_stable_operator
 from .._systems.conversion import as_model
 from .._systems.model import Model
 from .._systems.norms import peak_gain, squared_h2_per_site

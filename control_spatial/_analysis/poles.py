@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from .. import _drawing
-from .._numerics.stacks import Array
-from .._spaces import fourier
-from .._spaces.kernel import wavenumber_rows
-from .._spaces.lattice import Lattice
-from .._spaces.stability import poles_at
+from .._numerics.arrays.stacks import Array
+from .._spaces.lattices.kernel import wavenumber_rows
+from .._spaces.lattices.lattice import Lattice
+from .._spaces.spectral import fourier
+from .._spaces.spectral.stability import poles_at
 from .._systems.invariant import SpatiallyInvariantSystem
 from .._systems.lazy import model_of
 from .._types import Timebase

@@ -11,9 +11,9 @@ from matplotlib.image import AxesImage
 
 from .. import _drawing
 from .._arguments import count, number
-from .._numerics.stacks import Array
+from .._numerics.arrays.stacks import Array
 from .._spaces.graph import Graph
-from .._spaces.lattice import Lattice
+from .._spaces.lattices.lattice import Lattice
 from .._spaces.signals import Signals, restore_signals, store_signals
 from .._storage import FORMAT, State, read_format
 from .._types import SiteLike

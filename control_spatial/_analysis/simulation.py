@@ -9,22 +9,22 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .._arguments import count, is_table, number, real_array, require_shape
+from .._circuits.deployment import Design
+from .._circuits.links import slowed
 from .._limits import RESPONSE_SIZE
-from .._numerics.sparsity import Sparse
-from .._numerics.stacks import Array
-from .._numerics.stepping import stepper
-from .._realization.feedback import FeedbackLoop, close_loop, designed_loop
-from .._realization.links import slowed
-from .._realization.method import Design
-from .._realization.real_plant import Measured
-from .._realization.realization import StructuredRealization
-from .._realization.realize import as_deployment
+from .._loop.closed import FeedbackLoop, close_loop, designed_loop
+from .._loop.real_plant import Measured
+from .._numerics.arrays.sparsity import Sparse
+from .._numerics.arrays.stacks import Array
+from .._numerics.flows.stepping import stepper
+from .._problem.locality import DelayLike
+from .._realization.from_design import as_deployment
+from .._realization.subcontrollers import StructuredRealization
 from .._spaces.operators import block, peak
 from .._spaces.signals import Signals
 from .._spaces.space import OperatorLike
 from .._storage import record_of
 from .._types import SiteLike
-from .._windows.locality import DelayLike
 from .response import SpatialResponse
 
 

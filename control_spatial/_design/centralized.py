@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._errors import InfeasibleError
-from .._numerics.confined import solve
-from .._numerics.lq import LQSolutions, LQStack
-from .._numerics.stacks import Array, transpose
-from .._spaces.fourier import Measure, site_average
+from .._numerics.arrays.stacks import Array, transpose
+from .._numerics.lq.confined import solve
+from .._numerics.lq.problems import LQSolutions, LQStack
+from .._problem.problem import Problem, lqr_problem
 from .._spaces.space import Operator, OperatorLike
+from .._spaces.spectral.fourier import Measure, site_average
 from .._systems.conversion import System
-from .._windows.optimum import costs_from, is_infeasible, require_accurate
-from .._windows.problem import Problem, lqr_problem
+from .._windows.optima.optimum import costs_from, is_infeasible, require_accurate
 
 UNSTABILIZABLE = (
     "sys has a mode that cannot be stabilized by any controller; add an input that moves it"

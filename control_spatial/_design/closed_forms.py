@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._arguments import count, positive
-from .._spaces.lattice import Lattice
+from .._spaces.lattices.lattice import Lattice
 from .._types import SitesLike
 
 _METRICS = ("local_error", "deviation_from_average")

@@ -6,21 +6,21 @@ from functools import cached_property
 import numpy as np
 
 from .._arguments import band_pair
+from .._circuits.assembly import assemble
+from .._circuits.circuit import Circuit
+from .._circuits.forms.estimators import filter_form, observer_form
 from .._errors import InfeasibleError, NoOptimumError, warn
-from .._realization.assembly import assemble
-from .._realization.circuit import Circuit
-from .._realization.estimators import filter_form, observer_form
-from .._realization.performance import describe_cost
+from .._loop.performance import describe_cost
+from .._problem.locality import DelayLike, Locality, read_delay
+from .._problem.problem import Problem, has_costly_inputs, read_plant, read_weight
+from .._problem.workers import Runner, Submitter
 from .._spaces.operators import Quadruple, reach, read_operator, transposed
 from .._spaces.space import Operator, OperatorLike
 from .._storage import Result, stored
 from .._systems.conversion import System, as_system
 from .._systems.model import Model
 from .._types import BandLike
-from .._windows.locality import DelayLike, Locality, read_delay
-from .._windows.optimum import list_sites
-from .._windows.problem import Problem, has_costly_inputs, read_plant, read_weight
-from .._windows.tasks import Runner, Submitter
+from .._windows.optima.optimum import list_sites
 from .._windows.windows import too_slow, windows_of
 from .banded.design import Banded, single_band, solve_banded
 from .banded.search import NoGainFound

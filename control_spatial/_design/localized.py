@@ -6,12 +6,21 @@ from functools import cached_property
 import numpy as np
 
 from .._arguments import band_pair, is_scalar
-from .._numerics.stacks import Array
+from .._circuits.circuit import Subcontrollers
+from .._circuits.deployment import Design, Method, Style
+from .._circuits.forms.composition import with_integrators
+from .._numerics.arrays.stacks import Array
 from .._parameterization.parameterize import explicit_parameterization
-from .._realization.circuit import Subcontrollers
-from .._realization.composition import with_integrators
-from .._realization.method import Design, Method, Style
-from .._realization.realize import realize_loops
+from .._problem.locality import Delay, DelayLike, Locality, read_delay
+from .._problem.problem import (
+    Problem,
+    h2_problem,
+    lqr_problem,
+    performance_loop,
+    require_integrals_within,
+)
+from .._problem.workers import Runner, Submitter
+from .._realization.from_design import realize_loops
 from .._spaces.operators import Quadruple
 from .._spaces.signals import Signals
 from .._spaces.space import OperatorLike
@@ -21,16 +30,7 @@ from .._systems.conversion import System, as_system, closed_loop_pair
 from .._systems.network import NetworkSystem
 from .._types import BandLike
 from .._windows.closed_loops import ClosedLoops
-from .._windows.locality import Delay, DelayLike, Locality, read_delay
-from .._windows.optimum import Optimum
-from .._windows.problem import (
-    Problem,
-    h2_problem,
-    lqr_problem,
-    performance_loop,
-    require_integrals_within,
-)
-from .._windows.tasks import Runner, Submitter
+from .._windows.optima.optimum import Optimum
 from .._windows.windows import optima, require_feasible, windows_of
 from .summary import describe_delay, summary
 

@@ -6,20 +6,20 @@ from typing import cast
 
 import numpy as np
 
+from .._circuits.circuit import Subcontrollers
+from .._circuits.deployment import Design, Method, Sensing, Style
+from .._circuits.forms.composition import behind_estimator
 from .._errors import warn
-from .._realization.circuit import Subcontrollers
-from .._realization.composition import behind_estimator
-from .._realization.feedback import FeedbackLoop, close_loop
-from .._realization.method import Design, Method, Sensing, Style
-from .._realization.performance import describe_cost, loop_performance
+from .._loop.closed import FeedbackLoop, close_loop
+from .._loop.performance import describe_cost, loop_performance
+from .._problem.locality import Delay
+from .._problem.problem import Problem, performance_loop
 from .._spaces.definite import square_root
 from .._spaces.operators import Quadruple, block, peak, row_sites
 from .._spaces.signals import Signals
 from .._storage import Result, record_of, stored
 from .._systems.conversion import System, as_system
 from .._systems.model import Model
-from .._windows.locality import Delay
-from .._windows.problem import Problem, performance_loop
 from .banded.design import Banded, BandedDesign
 from .centralized import lqg_cost
 from .estimator import Estimation, Estimator

@@ -1,7 +1,7 @@
 """The text that a result prints."""
 
+from .._problem.locality import Delay
 from .._systems.model import Model
-from .._windows.locality import Delay
 
 
 def summary(kind: str, plant: Model, **facts: object) -> str:

@@ -11,17 +11,17 @@ from matplotlib.axes import Axes
 from .. import _drawing
 from .._arguments import band_pair, count, is_scalar
 from .._errors import InfeasibleError, warn
-from .._numerics.adi import Undecided
-from .._numerics.stacks import Array
+from .._numerics.arrays.stacks import Array
+from .._numerics.sparse_loops.adi import Undecided
+from .._problem.locality import DelayLike, Locality, read_delay
+from .._problem.problem import Problem, lqr_problem, require_integrals_within
+from .._problem.workers import Runner, Submitter
 from .._spaces.ambiguity import warn_of_dense_graph
 from .._spaces.space import OperatorLike
 from .._storage import Result, State, stored
 from .._systems.conversion import System
 from .._types import BandLike
-from .._windows.locality import DelayLike, Locality, read_delay
-from .._windows.optimum import Optimum, is_infeasible, require_accurate
-from .._windows.problem import Problem, lqr_problem, require_integrals_within
-from .._windows.tasks import Runner, Submitter
+from .._windows.optima.optimum import Optimum, is_infeasible, require_accurate
 from .._windows.windows import infeasible, optima, windows_of
 from .banded.design import single_band, solve_banded
 from .banded.search import NoGainFound

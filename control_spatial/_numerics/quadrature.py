@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from .stacks import Array
+from .arrays.stacks import Array
 
 _TOLERANCE = 1e-10
 _DEPTH = 40

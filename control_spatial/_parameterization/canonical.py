@@ -4,7 +4,7 @@ import control as ct
 import numpy as np
 
 from .._arguments import positive, state_space
-from .._numerics.stacks import Array, add_diagonal, regular_inverse, snap
+from .._numerics.arrays.stacks import Array, add_diagonal, regular_inverse, snap
 
 
 def shifted_canonical_form(sys: ct.LTI, p: float = 1) -> tuple[ct.StateSpace, Array]:

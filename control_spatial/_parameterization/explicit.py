@@ -7,15 +7,16 @@ from typing import Any, NamedTuple, TypeAlias
 import control as ct
 import numpy as np
 
-from .._numerics.reduction import minimal
-from .._numerics.stacks import Array, Matrices
+from .._numerics.arrays.stacks import Array, Matrices
+from .._numerics.transfer.reduction import minimal
+from .._problem.problem import read_disturbance, read_output
 from .._spaces import algebra
-from .._spaces.column import find_column
-from .._spaces.evaluation import Probe
-from .._spaces.lattice import Lattice
+from .._spaces.lattices.column import find_column
+from .._spaces.lattices.lattice import Lattice
 from .._spaces.operators import Quadruple, block, close_with_gain, row_sites
 from .._spaces.signals import Signals
 from .._spaces.space import Operator, OperatorLike
+from .._spaces.spectral.probe import Probe
 from .._storage import Result, State, stored
 from .._systems.conversion import as_network, as_system
 from .._systems.given import Shape, read_stable
@@ -23,7 +24,6 @@ from .._systems.invariant import SpatiallyInvariantSystem
 from .._systems.lazy import model_of
 from .._systems.model import Model
 from .._types import SiteLike
-from .._windows.problem import read_disturbance, read_output
 from . import site_matching
 from .gains import is_coupled
 

@@ -3,14 +3,14 @@
 import numpy as np
 
 from .._errors import InfeasibleError
-from .._numerics.placement import nilpotent_gain
-from .._numerics.sparsity import cut, scatter
-from .._numerics.stability import all_stable
-from .._numerics.stacks import Array, add_diagonal
-from .._spaces.kernel import pointwise
+from .._numerics.arrays.sparsity import cut, scatter
+from .._numerics.arrays.stacks import Array, add_diagonal
+from .._numerics.equations.stability import all_stable
+from .._numerics.geometry.placement import nilpotent_gain
+from .._spaces.lattices.kernel import pointwise
 from .._spaces.operators import close_with_gain, crosses, invert, read_operator
 from .._spaces.space import Operator, OperatorLike
-from .._spaces.stability import is_stable_operator
+from .._spaces.spectral.stability import is_stable_operator
 from .._systems.model import Model
 
 _RULES = ("place", "zero", "invert")

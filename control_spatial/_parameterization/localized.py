@@ -7,13 +7,13 @@ import control as ct
 import numpy as np
 
 from .._arguments import is_scalar, is_table, number
-from .._numerics.factors import diagonal_scale
-from .._numerics.reduction import evaluate, minimal
-from .._numerics.stacks import Matrices
-from .._realization.assembly import assemble
-from .._realization.column_form import column_form
-from .._realization.realize import loops_of
-from .._realization.subcontroller import labelled_system
+from .._circuits.assembly import assemble
+from .._circuits.forms.column import column_form
+from .._circuits.subcontroller import labelled_system
+from .._numerics.arrays.factors import diagonal_scale
+from .._numerics.arrays.stacks import Matrices
+from .._numerics.transfer.reduction import evaluate, minimal
+from .._realization.from_design import loops_of
 from .._spaces.graph import Graph
 from .._spaces.operators import Quadruple, part
 from .._spaces.signals import Signals

@@ -8,13 +8,13 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from .._arguments import require_shape, shared_timebase, state_space
-from .._numerics.confined import solve
-from .._numerics.factors import root_and_inverse
-from .._numerics.lq import LQStack, Verdict
-from .._numerics.lyapunov import solve_lyapunov
-from .._numerics.norms import squared_h2, stable_realization
-from .._numerics.reduction import minimal, parallel, series
-from .._numerics.stacks import EPS, Matrices, snap
+from .._numerics.arrays.factors import root_and_inverse
+from .._numerics.arrays.stacks import EPS, Matrices, snap
+from .._numerics.equations.lyapunov import solve_lyapunov
+from .._numerics.lq.confined import solve
+from .._numerics.lq.problems import LQStack, Verdict
+from .._numerics.transfer.norms import squared_h2, stable_realization
+from .._numerics.transfer.reduction import minimal, parallel, series
 from .._types import Timebase
 
 

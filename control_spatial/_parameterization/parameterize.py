@@ -3,14 +3,14 @@
 import control as ct
 
 from .._arguments import band_pair, positive
+from .._problem.locality import Locality
+from .._problem.problem import lqr_problem, read_plant
+from .._problem.workers import Runner
 from .._spaces.space import OperatorLike
 from .._systems.conversion import as_model, as_system
 from .._systems.structured import StructuredSystem
 from .._types import BandLike
 from .._windows.family import solve_family
-from .._windows.locality import Locality
-from .._windows.problem import lqr_problem, read_plant
-from .._windows.tasks import Runner
 from .explicit import Parameterization, Stabilized
 from .gains import read_gain
 from .localized import LocalizedParameterization

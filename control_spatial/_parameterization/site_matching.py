@@ -7,13 +7,13 @@ from scipy import sparse
 
 from .._arguments import count, shared_timebase, state_space
 from .._limits import require_dense
-from .._numerics import sparsity
-from .._numerics.sparsity import Sparse
-from .._numerics.stacks import Array, Matrices
-from .._spaces.column import Column, find_column
+from .._numerics.arrays import sparsity
+from .._numerics.arrays.sparsity import Sparse
+from .._numerics.arrays.stacks import Array, Matrices
 from .._spaces.graph import Graph
-from .._spaces.grid import find_offsets
-from .._spaces.lattice import Lattice
+from .._spaces.lattices.column import Column, find_column
+from .._spaces.lattices.grid import find_offsets
+from .._spaces.lattices.lattice import Lattice
 from .._spaces.operators import Quadruple, part
 from .._spaces.space import Operator
 from .._systems.banded import BandedTF
@@ -21,7 +21,7 @@ from .._systems.model import Model, lattice_model
 from .._systems.network import graph_of
 from .._types import SiteLike
 from .._windows.lattice import sites_within
-from .._windows.network_optimum import tied_sites
+from .._windows.optima.on_network import tied_sites
 
 
 def pose(

@@ -14,10 +14,10 @@ from scipy.sparse import csgraph
 
 from .. import _drawing
 from .._arguments import band_pair, is_table, real_array, require_shape
+from .._circuits.deployment import Method
 from .._design.banded.design import BandedDesign
 from .._design.localized import LocalizedDesign
-from .._numerics.stacks import Array
-from .._realization.method import Method
+from .._numerics.arrays.stacks import Array
 from .._spaces.graph import Graph
 from .._storage import Result, record_of
 from .._systems.conversion import System

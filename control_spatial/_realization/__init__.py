@@ -1,1 +1,1 @@
-"""Subcontrollers: their forms, sampling, links, loops and export."""
+"""The subcontrollers that users get, and their export."""

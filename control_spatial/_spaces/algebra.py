@@ -1,6 +1,6 @@
 """Interconnections of state-space operators, with the states in python-control's order."""
 
-from .lattice import Lattice
+from .lattices.lattice import Lattice
 from .operators import Quadruple, block, block_diagonal, invert, is_zero
 from .space import Space
 

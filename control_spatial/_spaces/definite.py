@@ -5,16 +5,21 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .._limits import require_dense
-from .._numerics import sparsity
-from .._numerics.factors import SEMIDEFINITE_TOLERANCE, diagonal_scale, hermitian_root, scaled_root
-from .._numerics.sparsity import Sparse
-from .._numerics.stacks import Array, largest, snap, transpose
-from . import convolution
-from .kernel import Kernel, make_kernel, pointwise, taps_of
-from .lattice import Lattice
+from .._numerics.arrays import sparsity
+from .._numerics.arrays.factors import (
+    SEMIDEFINITE_TOLERANCE,
+    diagonal_scale,
+    hermitian_root,
+    scaled_root,
+)
+from .._numerics.arrays.sparsity import Sparse
+from .._numerics.arrays.stacks import Array, largest, snap, transpose
+from .lattices import convolution
+from .lattices.kernel import Kernel, make_kernel, pointwise, taps_of
+from .lattices.lattice import Lattice
 from .operators import block, entries, main_diagonal, row_sums
-from .search import site_maximum
 from .space import Operator, Space
+from .spectral.search import site_maximum
 
 # Rings with more sites are first judged by the infinite lattice, in constant time.
 _SMALL_RING = 2000

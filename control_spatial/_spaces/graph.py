@@ -10,13 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from .._arguments import integers, is_table, sparse_matrix
-from .._numerics.paths import path_lengths
-from .._numerics.sparsity import Sparse, reachable_from
-from .._numerics.stacks import Array
+from .._numerics.arrays.paths import path_lengths
+from .._numerics.arrays.sparsity import Sparse, reachable_from
+from .._numerics.arrays.stacks import Array
 from .._storage import State, stored
 from .._types import GraphLike, NamedGraph
-from .grid import Site, flat_site
-from .kernel import Kernel
+from .lattices.grid import Site, flat_site
+from .lattices.kernel import Kernel
 from .space import Entries, Space
 
 

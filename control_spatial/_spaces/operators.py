@@ -8,12 +8,12 @@ from scipy import sparse
 
 from .._arguments import is_scalar, number, require_shape
 from .._limits import require_dense
-from .._numerics import sparsity
-from .._numerics.stacks import EPS, Array, Matrices, regular_inverse, snap
+from .._numerics.arrays import sparsity
+from .._numerics.arrays.stacks import EPS, Array, Matrices, regular_inverse, snap
 from .._storage import stored
-from . import convolution
-from .kernel import Kernel, make_kernel, taps_of
-from .lattice import Lattice
+from .lattices import convolution
+from .lattices.kernel import Kernel, make_kernel, taps_of
+from .lattices.lattice import Lattice
 from .signals import Signals
 from .space import Entries, Operator, Space
 

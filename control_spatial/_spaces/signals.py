@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from .._limits import LIST_SIZE
-from .._numerics.sparsity import Sparse
-from .._numerics.stacks import Array
+from .._numerics.arrays.sparsity import Sparse
+from .._numerics.arrays.stacks import Array
 from .._storage import stored
 from .graph import Graph
-from .grid import Site
-from .lattice import Lattice
+from .lattices.grid import Site
+from .lattices.lattice import Lattice
 from .space import Space
 
 _MERGED_LABELS = 1_000_000

@@ -11,11 +11,11 @@ from typing import ClassVar, NamedTuple, TypeAlias, cast
 import numpy as np
 from scipy import sparse
 
-from .._numerics.sparsity import Sparse
-from .._numerics.stacks import Array
+from .._numerics.arrays.sparsity import Sparse
+from .._numerics.arrays.stacks import Array
 from .._types import MatrixLike
-from .grid import Grid, Site
-from .kernel import Kernel, KernelLike
+from .lattices.grid import Grid, Site
+from .lattices.kernel import Kernel, KernelLike
 
 Operator: TypeAlias = Kernel | Sparse
 OperatorLike: TypeAlias = KernelLike | MatrixLike

@@ -12,15 +12,15 @@ from numpy.typing import ArrayLike
 
 from .. import _drawing
 from .._arguments import integers, is_table, shared_timebase, state_space
-from .._numerics.norms import squared_h2
-from .._numerics.polynomials import fraction
-from .._numerics.reduction import minimal
-from .._numerics.stacks import Array, Matrices, largest
-from .._spaces.column import Column, find_column
-from .._spaces.convolution import blocks_at
-from .._spaces.grid import Site, offset_keys
-from .._spaces.kernel import Kernel, read_offsets, same_shape, taps_of, wrap_kernel
-from .._spaces.lattice import Lattice
+from .._numerics.arrays.stacks import Array, Matrices, largest
+from .._numerics.transfer.norms import squared_h2
+from .._numerics.transfer.polynomials import fraction
+from .._numerics.transfer.reduction import minimal
+from .._spaces.lattices.column import Column, find_column
+from .._spaces.lattices.convolution import blocks_at
+from .._spaces.lattices.grid import Site, offset_keys
+from .._spaces.lattices.kernel import Kernel, read_offsets, same_shape, taps_of, wrap_kernel
+from .._spaces.lattices.lattice import Lattice
 from .._spaces.operators import Quadruple, static
 from .._spaces.signals import Signals
 from .._types import SitesLike, Timebase

@@ -8,11 +8,11 @@ from scipy import sparse
 from scipy.signal import cont2discrete
 
 from .._limits import require_dense
-from .._numerics.sparsity import components, cut, neighbours, scatter
-from .._numerics.stacks import EPS, Array, complexify, realify, snap
-from .._spaces.convolution import from_spectrum, spectrum
-from .._spaces.kernel import make_kernel, taps_of
-from .._spaces.lattice import Lattice
+from .._numerics.arrays.sparsity import components, cut, neighbours, scatter
+from .._numerics.arrays.stacks import EPS, Array, complexify, realify, snap
+from .._spaces.lattices.convolution import from_spectrum, spectrum
+from .._spaces.lattices.kernel import make_kernel, taps_of
+from .._spaces.lattices.lattice import Lattice
 from .._spaces.operators import Quadruple
 from .model import Model
 

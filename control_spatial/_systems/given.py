@@ -7,21 +7,21 @@ import control as ct
 from scipy import sparse
 
 from .._arguments import is_scalar, is_table, number, require_shape, shared_timebase, state_space
-from .._numerics.norms import stable_realization
-from .._numerics.stacks import Matrices
+from .._numerics.arrays.stacks import Matrices
+from .._numerics.transfer.norms import stable_realization
 from .._spaces.graph import Graph
-from .._spaces.kernel import Kernel
-from .._spaces.lattice import Lattice
+from .._spaces.lattices.kernel import Kernel
+from .._spaces.lattices.lattice import Lattice
 from .._spaces.operators import Quadruple, is_zero, peak, placed_sum, static
 from .._spaces.signals import Signals
-from .._spaces.stability import is_stable_operator
-from .._systems.banded import BandedTF
-from .._systems.structured import StructuredSystem
+from .._spaces.spectral.stability import is_stable_operator
 from .._types import Timebase
+from .banded import BandedTF
 from .conversion import as_network
 from .lazy import model_of
 from .model import Model
 from .network import graph_of
+from .structured import StructuredSystem
 
 # Larger realizations are not searched for unstable modes that the transfer function hides.
 _SEARCHED_STATES = 2000

@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 
 from .._arguments import state_space
 from .._limits import LIST_SIZE, require_dense
-from .._numerics.stacks import Array, inverse, slices
-from .._spaces.fourier import wavenumbers
-from .._spaces.kernel import KernelLike, symbols_at, wavenumber_rows, wrap_kernel
-from .._spaces.lattice import Lattice
+from .._numerics.arrays.stacks import Array, inverse, slices
+from .._spaces.lattices.kernel import KernelLike, symbols_at, wavenumber_rows, wrap_kernel
+from .._spaces.lattices.lattice import Lattice
 from .._spaces.operators import Quadruple, read_operators
 from .._spaces.signals import Signals
-from .._spaces.stability import poles_at
+from .._spaces.spectral.fourier import wavenumbers
+from .._spaces.spectral.stability import poles_at
 from .._types import SitesLike
 from .lazy import default_timebase, read_timebase
 from .model import Model, lattice_model

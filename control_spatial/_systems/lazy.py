@@ -8,7 +8,7 @@ import control as ct
 
 from .._arguments import shared_timebase, timebase
 from .._limits import require_dense
-from .._numerics.stacks import Array
+from .._numerics.arrays.stacks import Array
 from .._spaces.operators import Quadruple
 from .._spaces.signals import Signals, restore_signals, store_signals
 from .._storage import FORMAT, State, read_format

@@ -11,15 +11,15 @@ import numpy as np
 from scipy import sparse
 
 from .._arguments import integers, shared_timebase, state_space
-from .._numerics.sparsity import Sparse
-from .._numerics.stacks import Array
+from .._numerics.arrays.sparsity import Sparse
+from .._numerics.arrays.stacks import Array
 from .._spaces.ambiguity import warn_of_node_order
 from .._spaces.graph import Graph
-from .._spaces.lattice import Lattice
+from .._spaces.lattices.lattice import Lattice
+from .._spaces.lattices.stencils import laplacian
 from .._spaces.operators import Quadruple, largest_column_sites, read_operators
 from .._spaces.signals import Signals
 from .._spaces.space import Space
-from .._spaces.stencils import laplacian
 from .._types import GraphLike, MatrixLike, SiteLike
 from .lazy import KINDS, default_timebase, model_of, read_timebase
 from .model import Model

@@ -6,22 +6,22 @@ import numpy as np
 from scipy import sparse
 
 from .._limits import require_dense
-from .._numerics import sparsity
-from .._numerics.large import DENSE_STATES, sparse_performance
-from .._numerics.norms import squared_h2
-from .._numerics.peak import peak_gains
-from .._numerics.sparsity import Sparse
-from .._numerics.stability import clearly_stable
-from .._numerics.stacks import Array, Matrices, transpose
-from .._spaces.column import find_column
-from .._spaces.fourier import measure_at, site_average
-from .._spaces.gain_surface import peak_wavenumbers
-from .._spaces.lattice import Lattice
+from .._numerics.arrays import sparsity
+from .._numerics.arrays.sparsity import Sparse
+from .._numerics.arrays.stacks import Array, Matrices, transpose
+from .._numerics.equations.stability import clearly_stable
+from .._numerics.sparse_loops.performance import DENSE_STATES, sparse_performance
+from .._numerics.transfer.norms import squared_h2
+from .._numerics.transfer.peak import peak_gains
+from .._spaces.lattices.column import find_column
+from .._spaces.lattices.lattice import Lattice
 from .._spaces.operators import Quadruple, block, magnitude, peak, row_sums
-from .._spaces.ring_peak import search_ring
-from .._spaces.search import Search, search, site_maximum
 from .._spaces.space import Operator, Space
-from .._spaces.stability import search_poles
+from .._spaces.spectral.fourier import measure_at, site_average
+from .._spaces.spectral.gain_surface import peak_wavenumbers
+from .._spaces.spectral.ring_peak import search_ring
+from .._spaces.spectral.search import Search, search, site_maximum
+from .._spaces.spectral.stability import search_poles
 from .model import Model
 
 # The states times the inputs of a large network whose norm is summed exactly.

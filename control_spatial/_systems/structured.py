@@ -12,7 +12,7 @@ from scipy import sparse
 from .._arguments import is_table, number, positive, shared_timebase, state_space
 from .._errors import warn
 from .._spaces import algebra
-from .._spaces.kernel import Kernel, as_kernel
+from .._spaces.lattices.kernel import Kernel, as_kernel
 from .._spaces.operators import Quadruple, static
 from .._spaces.signals import Signals
 from .._spaces.space import OperatorLike

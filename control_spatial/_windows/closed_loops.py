@@ -12,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._numerics import sparsity
-from .._numerics.reduction import minimal
-from .._numerics.sparsity import Sparse, cut, row_lists, scatter
-from .._numerics.stacks import Array, Matrices
-from .._spaces.column import Column
-from .._spaces.grid import Grid
+from .._numerics.arrays import sparsity
+from .._numerics.arrays.sparsity import Sparse, cut, row_lists, scatter
+from .._numerics.arrays.stacks import Array, Matrices
+from .._numerics.transfer.reduction import minimal
+from .._problem.locality import Delay
+from .._spaces.lattices.column import Column
+from .._spaces.lattices.grid import Grid
 from .._spaces.operators import Index, Quadruple, row_sites
 from .._spaces.signals import Signals
 from .._spaces.space import Entries, joined_entries
@@ -25,7 +26,6 @@ from .._storage import Lazy, stored
 from .._systems.network import graph_of
 from .._types import Timebase
 from .interface import Members, arrival_steps
-from .locality import Delay
 
 
 class Row(NamedTuple):

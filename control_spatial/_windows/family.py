@@ -12,10 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.factors import diagonal_scale
-from .._numerics.lq import Goal
-from .._numerics.reduction import evaluate, series
-from .._numerics.stacks import Array, Matrices, diagonal
+from .._numerics.arrays.factors import diagonal_scale
+from .._numerics.arrays.stacks import Array, Matrices, diagonal
+from .._numerics.lq.problems import Goal
+from .._numerics.transfer.reduction import evaluate, series
+from .._problem.locality import Locality
+from .._problem.problem import Problem
+from .._problem.workers import Runner
 from .._spaces.operators import Quadruple
 from .._spaces.signals import Signals
 from .._spaces.space import Entries, joined_entries
@@ -23,10 +26,7 @@ from .._storage import Lazy, stored
 from .closed_loops import ClosedLoops, Columns, WindowLoops, column_system
 from .interface import Members, Solved, Windows
 from .lattice import LatticeWindow
-from .locality import Locality
-from .optimum import require_accurate, window_response
-from .problem import Problem
-from .tasks import Runner
+from .optima.optimum import require_accurate, window_response
 from .windows import require_feasible, windows_of
 
 

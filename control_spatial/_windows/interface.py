@@ -7,13 +7,13 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._numerics.lq import Goal, LQSolutions, LQStack
-from .._numerics.stacks import Array
+from .._numerics.arrays.stacks import Array
+from .._numerics.lq.problems import Goal, LQSolutions, LQStack
+from .._problem.locality import Delay, Locality
+from .._problem.problem import Problem
+from .._problem.workers import Runner
 from .._spaces.space import Space
 from .._storage import stored
-from .locality import Delay, Locality
-from .problem import Problem
-from .tasks import Runner
 
 # Batches of cells, each with the solutions of its windows.
 Solved: TypeAlias = list[tuple[Array, LQSolutions]]

@@ -6,18 +6,18 @@ from typing import cast
 import numpy as np
 
 from .._limits import WINDOW_SIZE
-from .._numerics.lq import LQStack
-from .._numerics.stacks import Array, Matrices, occupied
-from .._spaces.column import Column
-from .._spaces.convolution import window
-from .._spaces.grid import find_offsets
-from .._spaces.kernel import Kernel, taps_of, wrap_kernel
-from .._spaces.lattice import Lattice
+from .._numerics.arrays.stacks import Array, Matrices, occupied
+from .._numerics.lq.problems import LQStack
+from .._problem.locality import Locality
+from .._problem.problem import Problem
+from .._spaces.lattices.column import Column
+from .._spaces.lattices.convolution import window
+from .._spaces.lattices.grid import find_offsets
+from .._spaces.lattices.kernel import Kernel, taps_of, wrap_kernel
+from .._spaces.lattices.lattice import Lattice
 from .._storage import Lazy
 from .closed_loops import LatticeLoops
 from .interface import Members, Windows
-from .locality import Locality
-from .problem import Problem
 
 ORIGIN = np.zeros(1, dtype=int)
 

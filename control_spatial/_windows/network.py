@@ -8,17 +8,17 @@ import numpy as np
 from scipy import sparse
 
 from .._limits import WINDOW_SIZE
-from .._numerics import sparsity
-from .._numerics.lq import Goal, LQStack
-from .._numerics.sparsity import Sparse, cut, row_lists
-from .._numerics.stacks import Array, groups, slices, transpose
+from .._numerics.arrays import sparsity
+from .._numerics.arrays.sparsity import Sparse, cut, row_lists
+from .._numerics.arrays.stacks import Array, groups, slices, transpose
+from .._numerics.lq.problems import Goal, LQStack
+from .._problem.locality import Locality
+from .._problem.problem import Problem
+from .._problem.workers import Runner
 from .._spaces.operators import block
 from .._spaces.signals import Signals
 from .._systems.network import graph_of
 from .interface import Members, Solved, Windows
-from .locality import Locality
-from .problem import Problem
-from .tasks import Runner
 
 _SITES_AT_ONCE = 2**15
 _TASK_ENTRIES = 2**19

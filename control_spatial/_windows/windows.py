@@ -5,18 +5,18 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._errors import InfeasibleError
-from .._numerics.lq import Goal
-from .._numerics.stacks import Array
+from .._numerics.arrays.stacks import Array
+from .._numerics.lq.problems import Goal
+from .._problem.locality import Locality
+from .._problem.problem import Problem
+from .._problem.workers import Runner
 from .._spaces.ambiguity import warn_of_dense_graph
 from .interface import Solved, Windows
 from .lattice import LatticeWindow
-from .lattice_optimum import lattice_optima
-from .locality import Locality
 from .network import NetworkWindows
-from .network_optimum import network_optimum
-from .optimum import Optimum, explain, is_infeasible, list_sites
-from .problem import Problem
-from .tasks import Runner
+from .optima.on_lattice import lattice_optima
+from .optima.on_network import network_optimum
+from .optima.optimum import Optimum, explain, is_infeasible, list_sites
 
 
 def windows_of(problem: Problem, locality: Locality) -> Windows:

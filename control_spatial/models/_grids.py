@@ -18,7 +18,7 @@ from .._arguments import (
     require_shape,
 )
 from .._errors import warn
-from .._numerics.stacks import Array
+from .._numerics.arrays.stacks import Array
 from .._spaces.graph import Graph
 from .._systems.network import NetworkSystem
 from ._parts import from_triplets, fully_measured, per_site

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._arguments import positive, timebase
-from .._spaces.lattice import Lattice
-from .._spaces.stencils import laplacian
+from .._spaces.lattices.lattice import Lattice
+from .._spaces.lattices.stencils import laplacian
 from .._systems.invariant import SpatiallyInvariantSystem
 from .._types import SitesLike, Timebase
 from ._parts import fully_measured

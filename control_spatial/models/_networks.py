@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .._arguments import band_pair, count, positive, real_array
-from .._numerics.sparsity import Sparse, selection
+from .._numerics.arrays.sparsity import Sparse, selection
 from .._spaces.graph import Graph
 from .._systems.network import NetworkSystem
 from .._types import GraphLike

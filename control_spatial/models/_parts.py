@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from .._arguments import real_array
-from .._numerics.sparsity import Sparse
-from .._numerics.stacks import Array
+from .._numerics.arrays.sparsity import Sparse
+from .._numerics.arrays.stacks import Array
 from .._spaces.space import OperatorLike
 
 _System = TypeVar("_System")

@@ -11,7 +11,7 @@ from pytest import approx
 from scipy import sparse
 
 import control_spatial as cs
-from control_spatial._numerics import large
+from control_spatial._numerics.sparse_loops import performance as large
 from control_spatial._storage import record_of
 
 
@@ -57,7 +57,7 @@ def test_sparse_and_dense_checks_agree(kind, discrete, seed, monkeypatch):
 
 def test_an_undecided_loop_is_an_error(monkeypatch):
     monkeypatch.setattr(large, "_FALLBACK_STATES", 0)
-    monkeypatch.setattr("control_spatial._numerics.adi._FACTORIZATIONS", 2)
+    monkeypatch.setattr("control_spatial._numerics.sparse_loops.adi._FACTORIZATIONS", 2)
     with pytest.raises(ValueError, match="could not be decided"):
         cs.is_stable(
             cs.NetworkSystem(

@@ -16,11 +16,13 @@ from hypothesis import strategies as st
 from oracles import assert_same_system, finite_horizon_costs, flat_loop, hops, total_cost, wire
 
 import control_spatial as cs
-from control_spatial._numerics import confined, lq, riccati
-from control_spatial._windows.lattice_optimum import lattice_optima
-from control_spatial._windows.locality import Locality
-from control_spatial._windows.problem import lqr_problem
-from control_spatial._windows.tasks import Runner
+from control_spatial._numerics.equations import riccati
+from control_spatial._numerics.lq import confined
+from control_spatial._numerics.lq import problems as lq
+from control_spatial._problem.locality import Locality
+from control_spatial._problem.problem import lqr_problem
+from control_spatial._problem.workers import Runner
+from control_spatial._windows.optima.on_lattice import lattice_optima
 
 orders, input_counts = st.integers(1, 4), st.integers(1, 2)
 

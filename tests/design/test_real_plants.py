@@ -29,7 +29,7 @@ def test_short_lines_agree_with_sixty_digits(seed, R):
 def test_feasibility_does_not_wait_on_accuracy(monkeypatch):
     plant = cs.models.power_grid(case39())
     assert cs.localized_lqr(plant, 1, 1, band=9).cost == approx(89.104589, rel=1e-6)
-    monkeypatch.setattr("control_spatial._numerics.confined.regulate", None)
+    monkeypatch.setattr("control_spatial._numerics.lq.confined.regulate", None)
     assert cs.smallest_band(plant) == 9
 
 

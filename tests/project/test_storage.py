@@ -69,7 +69,7 @@ def test_pickles_open_whole(path):
 def test_opening_solves_nothing(monkeypatch):
     items = specimens()
     data, wanted = pickle.dumps(items), contents(items)[1]
-    monkeypatch.setattr("control_spatial._windows.tasks.solve", None)
+    monkeypatch.setattr("control_spatial._problem.workers.solve", None)
     np.testing.assert_allclose(contents(pickle.loads(data))[1], wanted, atol=1e-12)
 
 

@@ -5,19 +5,19 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ..._arguments import band_pair
-from ..._numerics.sparsity import Sparse
-from ..._realization.circuit import Subcontrollers
-from ..._realization.composition import static_form, with_integrators
-from ..._realization.method import Design, Method, Style
-from ..._realization.performance import describe_cost
+from ..._circuits.circuit import Subcontrollers
+from ..._circuits.deployment import Design, Method, Style
+from ..._circuits.forms.composition import static_form, with_integrators
+from ..._loop.performance import describe_cost
+from ..._numerics.arrays.sparsity import Sparse
+from ..._problem.problem import Problem, lqr_problem, performance_loop, require_integrals_within
+from ..._problem.workers import Runner, Submitter
 from ..._spaces.ambiguity import warn_of_dense_graph
-from ..._spaces.kernel import Kernel
+from ..._spaces.lattices.kernel import Kernel
 from ..._spaces.operators import Quadruple, block, reach, read_operator
 from ..._spaces.space import Operator, OperatorLike
 from ..._storage import stored
 from ..._systems.conversion import System, as_system
-from ..._windows.problem import Problem, lqr_problem, performance_loop, require_integrals_within
-from ..._windows.tasks import Runner, Submitter
 from ..centralized import unconstrained_cost
 from ..summary import summary
 from .on_lattice import lattice_gain

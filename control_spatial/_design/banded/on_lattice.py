@@ -4,15 +4,15 @@ from typing import cast
 
 import numpy as np
 
-from ..._numerics.static_gain import GainProblem
-from ..._spaces.convolution import blocks_at
-from ..._spaces.fourier import half_wavenumbers
-from ..._spaces.kernel import make_kernel, symbols_at, taps_of
-from ..._spaces.lattice import Lattice
+from ..._numerics.descent.gain_cost import GainProblem
+from ..._problem.problem import Problem
+from ..._spaces.lattices.convolution import blocks_at
+from ..._spaces.lattices.kernel import make_kernel, symbols_at, taps_of
+from ..._spaces.lattices.lattice import Lattice
 from ..._spaces.operators import block
 from ..._spaces.space import Operator
+from ..._spaces.spectral.fourier import half_wavenumbers
 from ..._windows.lattice import sites_within
-from ..._windows.problem import Problem
 from .search import Gain, NoGainFound, describe_search, judge_gain, local_optimum
 
 # The first grid's points along an axis, by the number of axes, and the most points of any grid.

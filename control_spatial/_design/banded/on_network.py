@@ -8,22 +8,22 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from ..._limits import WINDOW_SIZE
-from ..._numerics.adi import Pole, Undecided
-from ..._numerics.descent import descend, stabilize
-from ..._numerics.large import unstable_pole
-from ..._numerics.lq import Goal, LQStack
-from ..._numerics.sparsity import Sparse, pattern, scatter
-from ..._numerics.stacks import Array
-from ..._numerics.static_gain import GainProblem
+from ..._numerics.arrays.sparsity import Sparse, pattern, scatter
+from ..._numerics.arrays.stacks import Array
+from ..._numerics.descent.gain_cost import GainProblem
+from ..._numerics.descent.quasi_newton import descend, stabilize
+from ..._numerics.lq.problems import Goal, LQStack
+from ..._numerics.sparse_loops.adi import Pole, Undecided
+from ..._numerics.sparse_loops.performance import unstable_pole
+from ..._problem.locality import Locality
+from ..._problem.problem import Problem
+from ..._problem.workers import Runner
 from ..._spaces.graph import Graph
 from ..._spaces.operators import block
 from ..._spaces.space import Operator
 from ..._systems.network import graph_of
 from ..._windows.interface import Windows
-from ..._windows.locality import Locality
 from ..._windows.network import NetworkWindows
-from ..._windows.problem import Problem
-from ..._windows.tasks import Runner
 from .search import SMALL_STATES, Gain, NoGainFound, describe_search, judge_gain, local_optimum
 
 # Unstable poles that are repaired, one after another, and the states of the patch around each.

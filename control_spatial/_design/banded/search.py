@@ -5,18 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import InfeasibleError
-from ..._numerics.confined import solve
-from ..._numerics.descent import Outcome, optimize_gain, stabilize
-from ..._numerics.large import Performance
-from ..._numerics.lq import LQStack
-from ..._numerics.stacks import Array, complexify, largest, realify
-from ..._numerics.static_gain import GainProblem
-from ..._realization.performance import operator_performance
+from ..._loop.performance import operator_performance
+from ..._numerics.arrays.stacks import Array, complexify, largest, realify
+from ..._numerics.descent.gain_cost import GainProblem
+from ..._numerics.descent.quasi_newton import Outcome, optimize_gain, stabilize
+from ..._numerics.lq.confined import solve
+from ..._numerics.lq.problems import LQStack
+from ..._numerics.sparse_loops.performance import Performance
+from ..._problem.problem import Problem
 from ..._spaces.operators import block
 from ..._spaces.space import Operator, Space
 from ..._storage import stored
-from ..._windows.optimum import is_infeasible
-from ..._windows.problem import Problem
+from ..._windows.optima.optimum import is_infeasible
 from ..centralized import UNSTABILIZABLE
 
 # Networks with more states start from windows, and are not optimized as a whole.

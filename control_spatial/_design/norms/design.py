@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arguments import band_pair
+from ..._problem.locality import Locality
+from ..._problem.problem import h2_problem, lqr_problem, read_output, read_plant
 from ..._spaces.operators import block
 from ..._spaces.space import OperatorLike
 from ..._systems.conversion import System
 from ..._types import BandLike
 from ..._windows.interface import Windows
-from ..._windows.locality import Locality
-from ..._windows.problem import h2_problem, lqr_problem, read_output, read_plant
 from ..._windows.windows import windows_of
 from ..localized import LocalizedDesign
 from .hinf import HinfProgram

@@ -12,21 +12,21 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from ..._numerics.frequencies import analogue_poles, points_at
-from ..._numerics.large import sparse_performance
-from ..._numerics.lyapunov import output_power
-from ..._numerics.reduction import parallel
-from ..._numerics.sparsity import Sparse, selection
-from ..._numerics.stacks import Array, Matrices, adjoint, symmetrize
-from ..._realization.performance import operator_performance
-from ..._spaces.fourier import symbols_of, wave_grid
+from ..._loop.performance import operator_performance
+from ..._numerics.arrays.sparsity import Sparse, selection
+from ..._numerics.arrays.stacks import Array, Matrices, adjoint, symmetrize
+from ..._numerics.equations.lyapunov import output_power
+from ..._numerics.sparse_loops.performance import sparse_performance
+from ..._numerics.transfer.frequencies import analogue_poles, points_at
+from ..._numerics.transfer.reduction import parallel
+from ..._problem.workers import Runner
 from ..._spaces.operators import part
+from ..._spaces.spectral.fourier import symbols_of, wave_grid
 from ..._types import BandLike
 from ..._windows.closed_loops import Columns
 from ..._windows.family import Family, FreeColumn, free_columns, in_window, single_columns
 from ..._windows.interface import Windows
-from ..._windows.tasks import Runner
-from ..._windows.ties import Directions
+from ..._windows.optima.ties import Directions
 from ..._windows.windows import optimum_with_freedom
 from ..localized import Localized, accept_optimum
 from .basis import Basis

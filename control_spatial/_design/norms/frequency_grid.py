@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics.stacks import Array, adjoint
+from ..._numerics.arrays.stacks import Array, adjoint
 
 
 class Grid(NamedTuple):

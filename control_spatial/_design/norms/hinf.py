@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from ..._errors import warn
-from ..._numerics.frequencies import covering_frequencies, mirrored, points_at
-from ..._numerics.sparsity import Sparse
-from ..._numerics.stacks import Array
-from ..._spaces.fourier import wave_grid
+from ..._numerics.arrays.sparsity import Sparse
+from ..._numerics.arrays.stacks import Array
+from ..._numerics.transfer.frequencies import covering_frequencies, mirrored, points_at
+from ..._spaces.spectral.fourier import wave_grid
 from ..._systems.model import Model
 from ..._systems.norms import peak_gain
 from ..localized import Localized

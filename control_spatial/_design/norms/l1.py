@@ -11,8 +11,8 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from ..._numerics.sparsity import Sparse, neighbours, selection
-from ..._numerics.stacks import Array
+from ..._numerics.arrays.sparsity import Sparse, neighbours, selection
+from ..._numerics.arrays.stacks import Array
 from ..._systems.model import Model
 from ..._systems.norms import impulse_sum, peak_to_peak
 from ..localized import Localized

@@ -11,8 +11,8 @@ import clarabel
 import numpy as np
 from scipy import optimize
 
-from ..._numerics.sparsity import Sparse
-from ..._numerics.stacks import EPS, Array, adjoint
+from ..._numerics.arrays.sparsity import Sparse
+from ..._numerics.arrays.stacks import EPS, Array, adjoint
 from .frequency_grid import Grid
 from .solvers import SolverFailure, solve_conic
 

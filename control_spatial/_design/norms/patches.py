@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics.frequencies import points_at
-from ..._numerics.sparsity import neighbours, selection
-from ..._numerics.stacks import Array, Matrices
-from ..._spaces.lattice import Lattice
+from ..._numerics.arrays.sparsity import neighbours, selection
+from ..._numerics.arrays.stacks import Array, Matrices
+from ..._numerics.transfer.frequencies import points_at
+from ..._spaces.lattices.lattice import Lattice
 from ..._spaces.space import Operator, Space
 from ..._windows.family import FreeColumn
-from ..._windows.ties import Directions
+from ..._windows.optima.ties import Directions
 
 
 class Places(NamedTuple):

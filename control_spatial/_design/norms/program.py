@@ -5,8 +5,8 @@ from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
+from ..._problem.problem import performance_loop
 from ..._systems.model import Model
-from ..._windows.problem import performance_loop
 from ..localized import Localized
 from .basis import Basis
 from .expansion import Coefficients, Expansion

@@ -7,8 +7,8 @@ import clarabel
 import numpy as np
 from scipy import optimize, sparse
 
-from ..._numerics.sparsity import Sparse
-from ..._numerics.stacks import Array
+from ..._numerics.arrays.sparsity import Sparse
+from ..._numerics.arrays.stacks import Array
 
 # The long recursions of a slow plant stall both solvers, so each gets a second attempt. For
 # Clarabel that is its regularization, and a factor on the objective.

@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._numerics.sparsity import Sparse, scatter
-from ..._numerics.stacks import Array, Matrices, transpose
+from ..._numerics.arrays.sparsity import Sparse, scatter
+from ..._numerics.arrays.stacks import Array, Matrices, transpose
 from ..._spaces.space import Space
 from .patches import Fan, Patch, Places
 

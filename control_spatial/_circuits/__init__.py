@@ -1,0 +1,1 @@
+"""Subcontrollers as plain records: their wires, links, sampling and assembly."""

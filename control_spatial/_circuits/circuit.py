@@ -1,0 +1,231 @@
+"""All the subcontrollers of a design, as one sparse record.
+
+A site has states xi, reads its measurements y, and writes its controls u. It also computes
+*wires* w, the intermediate signals. A wire that another site reads is a message.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._numerics.arrays.sparsity import Sparse, cut
+from .._numerics.arrays.stacks import Array, Matrices, unique_rows
+from .._spaces.lattices.grid import Site
+from .._spaces.operators import block, columns_at, crosses
+from .._spaces.signals import Signals, SystemSignals
+from .._spaces.space import Operator, Space
+from .._storage import stored
+from .._types import Timebase
+from .subcontroller import Subcontroller, read_port
+
+
+class Subcontrollers(ABC):
+    """What a form produces. Sampling, assembly, the check and export read nothing else."""
+
+    measured: Signals
+    controls: Signals
+    dt: Timebase
+
+    @abstractmethod
+    def at(self, site: Site) -> Subcontroller: ...
+
+    @property
+    @abstractmethod
+    def circuit(self) -> "Circuit": ...
+
+
+@stored("wires")
+class Wires(NamedTuple):
+    """A group of wires. Each has a cell, and the rank that its label shows.
+
+    A wire that is `addressed` has at most one reader.
+    """
+
+    name: str
+    cells: Array
+    ranks: Array
+    addressed: bool = False
+
+    @classmethod
+    def like(cls, signals: Signals, name: str) -> "Wires":
+        return cls(name, signals.layout, signals.ranks)
+
+
+class Reads(NamedTuple):
+    """Each reading of a wire by another site, sorted by the cell that reads."""
+
+    readers: Array
+    wires: Array
+    offsets: Array
+    delays: Array
+
+
+@stored("circuit")
+@dataclass(frozen=True, eq=False)
+class Circuit(Subcontrollers):
+    """``(xi', u, w) = local @ (xi, y, w)``, plus what `remote` takes from other sites' wires.
+
+    `remote` pairs each delay, in steps, with its operator. `integrators` lists the states that
+    hold the integrals of integral action. `predictions` is a hint for the check: subtracted
+    from the plant's and the controller's states, ``predictions @ xi`` uncouples the sites.
+    """
+
+    measured: Signals
+    controls: Signals
+    states: Signals
+    wires: tuple[Wires, ...]
+    local: Sparse
+    remote: tuple[tuple[int, Operator], ...]
+    dt: Timebase
+    integrators: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
+    predictions: Operator | None = None
+
+    @classmethod
+    def split(
+        cls,
+        signals: SystemSignals,
+        wires: Sequence[Wires],
+        terms: Iterable[tuple[int, Operator]],
+        dt: Timebase,
+    ) -> "Circuit":
+        """Sort operators on (xi, y, w), each with its delay, into what is local and remote."""
+        states, measured, controls = signals
+        space, cells = states.space, [group.cells for group in wires]
+        rows, columns = (
+            np.concatenate([states.layout, s.layout, *cells]) for s in (controls, measured)
+        )
+        first, shape = states.size + measured.size, (len(rows), len(columns))
+        local, remote = sparse.csr_array(shape), dict[int, Operator]()
+        for delay, operator in terms:
+            found = space.entries(operator)
+            far = crosses(found, rows, columns)
+            near, found = found.where(~far), found.where(far)
+            local = local + sparse.csr_array((near.values, (near.rows, near.columns)), shape=shape)
+            if far.any():
+                heard = space.assemble(
+                    found._replace(columns=found.columns - first), (shape[0], shape[1] - first)
+                )
+                remote[delay] = remote[delay] + heard if delay in remote else heard
+        return cls(measured, controls, states, tuple(wires), local, tuple(remote.items()), dt)
+
+    @property
+    def circuit(self) -> "Circuit":
+        return self
+
+    @property
+    def space(self) -> Space:
+        return self.states.space
+
+    @cached_property
+    def wire_signals(self) -> Signals:
+        cells = [np.zeros(0, dtype=int), *(group.cells for group in self.wires)]
+        return Signals(self.space, np.concatenate(cells), "w")
+
+    @cached_property
+    def rows(self) -> Signals:
+        return self.states.joined(self.controls, self.wire_signals)
+
+    def terms(self) -> list[tuple[int, Operator]]:
+        """Return operators on (xi, y, w), as `split` takes them."""
+        space = self.space
+        blank = space.zeros(self.rows.size, self.states.size + self.measured.size)
+        return [(0, space.local(self.local)), *((d, block([[blank, op]])) for d, op in self.remote)]
+
+    @cached_property
+    def reads(self) -> Reads:
+        found = [(delay, self.space.entries(operator)) for delay, operator in self.remote]
+        tables = [
+            np.column_stack(
+                [self.rows.layout[e.rows], e.offsets, e.columns, np.full(len(e.rows), delay)]
+            )
+            for delay, e in found
+        ]
+        table = (
+            unique_rows(np.concatenate(tables))
+            if tables
+            else np.zeros((0, 3 + self.space.ndim), dtype=int)
+        )
+        return Reads(table[:, 0], table[:, -2], table[:, 1:-2], table[:, -1])
+
+    def at(self, site: Site) -> Subcontroller:
+        cell = self.space.cell(site)
+        heard = Reads(
+            *(
+                array[slice(*np.searchsorted(self._readers, [cell, cell + 1]))]
+                for array in self.reads
+            )
+        )
+        own = self.wire_signals.in_cell(cell)
+        sent = own[self._a_reading[own] >= 0]
+        senders = self.space.peers(site, self.wire_signals.layout[heard.wires], -heard.offsets)
+        received = [
+            read_port(name, rank, sender, site, delay, addressed)
+            for (name, rank, addressed), sender, delay in zip(
+                self._names(heard.wires), senders, heard.delays.tolist(), strict=True
+            )
+        ]
+        reading = self._a_reading[sent]
+        readers = self.space.peers(site, self.reads.readers[reading], self.reads.offsets[reading])
+        labels = [
+            read_port(name, rank, site, reader, 0, addressed).sent_as
+            for (name, rank, addressed), reader in zip(self._names(sent), readers, strict=True)
+        ]
+        system = self._matrices(cell, heard, np.searchsorted(own, sent))
+        measured, controls = self.measured.labels_at(site), self.controls.labels_at(site)
+        return Subcontroller(site, system, measured, received, controls, labels)
+
+    def _matrices(self, cell: int, heard: Reads, sent: Array) -> Matrices:
+        """Cut out one cell, and substitute the wires that it computes itself."""
+        rows, columns = self.rows.in_cell(cell), self._columns.in_cell(cell)
+        own, wires = (
+            cut(self.local, rows[None], columns[None])[0],
+            len(self.wire_signals.in_cell(cell)),
+        )
+        messages = np.zeros((len(rows), len(heard.wires)))
+        for delay, operator in self.remote:
+            chosen = heard.delays == delay
+            messages[:, chosen] = columns_at(
+                operator, rows, heard.wires[chosen], heard.offsets[chosen]
+            )
+        top, left, order = len(rows) - wires, len(columns) - wires, len(self.states.in_cell(cell))
+        given = np.hstack([own[:, :left], messages])
+        table = np.vstack([given[:top], np.zeros((len(sent), given.shape[1]))])
+        # The wires form no cycle, so the series ends, and keeps exact zeros.
+        term = given[top:]
+        while term.any():
+            table += np.vstack([own[:top, left:] @ term, term[sent]])
+            term = own[top:, left:] @ term
+        return Matrices(
+            table[:order, :order],
+            table[:order, order:],
+            table[order:, :order],
+            table[order:, order:],
+        )
+
+    def _names(self, wires: Array) -> Iterator[tuple[str, int, bool]]:
+        firsts = np.cumsum([0, *(len(group.cells) for group in self.wires)])
+        for wire, which in zip(
+            wires.tolist(), np.searchsorted(firsts, wires, "right") - 1, strict=True
+        ):
+            group = self.wires[which]
+            yield group.name, int(group.ranks[wire - firsts[which]]), group.addressed
+
+    @cached_property
+    def _columns(self) -> Signals:
+        return self.states.joined(self.measured, self.wire_signals)
+
+    @cached_property
+    def _readers(self) -> Array:
+        return np.ascontiguousarray(self.reads.readers)
+
+    @cached_property
+    def _a_reading(self) -> Array:
+        """For each wire the place in `reads` of one reading of it, or -1."""
+        places = np.full(self.wire_signals.size, -1)
+        places[self.reads.wires] = np.arange(len(self.reads.wires))
+        return places

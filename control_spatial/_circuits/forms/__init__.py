@@ -1,0 +1,1 @@
+"""The circuit of each kind of controller."""

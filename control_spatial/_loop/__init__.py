@@ -1,0 +1,1 @@
+"""The one closed loop that the check, the simulation and the designs share."""

@@ -1,0 +1,1 @@
+"""Dense stacks, sparse patterns and their factors."""

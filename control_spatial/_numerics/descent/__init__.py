@@ -1,0 +1,1 @@
+"""Local search for a static gain that has a given pattern."""

@@ -1,0 +1,1 @@
+"""Lyapunov and Riccati equations, and the stability of dense matrices."""

@@ -1,0 +1,224 @@
+"""Checked solutions of ``A' X + X A + Q = 0``, or of ``A' X A - X + Q = 0`` in discrete time."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from ..arrays.compensated import product_sum, two_sum
+from ..arrays.factors import scaled_root
+from ..arrays.stacks import EPS, Array, add_diagonal, diagonal, largest, symmetrize, transpose
+from .squaring import square_up
+from .stability import TRUSTED_SQUARINGS, all_stable
+
+# Relative errors that a solution may have: to pass at once, and after refinement.
+_FAST_ACCURACY = 1e-10
+_ACCURACY = 1e-8
+# Residuals in twice the precision cost too much for larger equations.
+COMPENSATED_ORDER = 200
+# LAPACK's triangular Sylvester solver is unblocked, so larger equations are halved.
+_BLOCK = 64
+
+
+def solve_lyapunov(A: Array, Q: Array, discrete: bool) -> Array:
+    """Return X for a stable A and a positive semidefinite Q."""
+    solver = SchurLyapunov(A, discrete)
+    return solver.refine(Q, lambda high, low: np.diag(high))[0]
+
+
+def output_power(A: Array, B: Array, Q: Array, discrete: bool) -> Array:
+    """Return ``trace(B' X B)`` for each member of a stack, and ``inf`` where A is unstable."""
+    values, passed = quick_power(A, B, Q, discrete)
+    for member in np.flatnonzero(~passed):
+        stable = all_stable(A[member, None], discrete)
+        values[member] = (
+            careful_power(A[member], B[member], Q[member], discrete) if stable else np.inf
+        )
+    return values
+
+
+def quick_power(A: Array, B: Array, Q: Array, discrete: bool) -> tuple[Array, Array]:
+    """Return ``trace(B' X B)``, and where A is proven stable and the error is bounded."""
+    X, bound, _, passed = _bounded_solution(A, Q, discrete)
+    with np.errstate(all="ignore"):
+        values, errors = ((B * (M @ B)).sum(axis=(-2, -1)) for M in (X, bound))
+        return np.maximum(values, 0.0), passed & (errors <= _FAST_ACCURACY * values)
+
+
+def _bounded_solution(A: Array, Q: Array, discrete: bool) -> tuple[Array, Array, Array, Array]:
+    """Return X by squaring, a bound on its error, that bound's decay, and where it holds."""
+    with np.errstate(all="ignore"):
+        X, passed = square_up(A, Q, discrete, squarings=TRUSTED_SQUARINGS)
+        size = np.sqrt(np.abs(diagonal(X)) + EPS**2 * largest(X)[..., None]) + 1e-100
+        # A diagonal matrix above the residual and its round-off. Its own solution bounds the error.
+        doubt = np.abs(_residual(A, X, Q, discrete)) + 2 * EPS * np.abs(Q)
+        slack = size * (doubt @ (1 / size)[..., None])[..., 0] + 4 * EPS * size * _moved(
+            A, size, discrete
+        )
+        cover = slack[..., None] * np.eye(A.shape[-1])
+        bound, settled = square_up(
+            A, cover, discrete, squarings=TRUSTED_SQUARINGS + 2, tolerance=1e-3
+        )
+        root = np.sqrt(slack)
+        miss = np.abs(_residual(A, bound, cover, discrete)) / (root[..., None] * root[..., None, :])
+        return X, 2 * bound, slack, passed & settled & (miss.sum(axis=-1) < 0.5).all(axis=-1)
+
+
+def careful_power(
+    A: Array, B: Array, Q: Array, discrete: bool, factor: Array | None = None
+) -> float:
+    """Return ``trace(B' X B)`` for one stable A. With ``Q = factor' factor``, Q is not rounded."""
+    if not (B.any() and Q.any()):
+        return 0.0
+
+    def power(high: Array, low: Array) -> Array:
+        if len(A) > COMPENSATED_ORDER:
+            return (B * (high @ B)).sum()
+        part, rest = product_sum([(high, B)], low @ B)
+        return np.trace(product_sum([(B.T, part)], B.T @ rest)[0])
+
+    def scale(high: Array) -> float:
+        return float(((np.sqrt(np.abs(np.diag(high))) @ np.abs(B)) ** 2).sum())
+
+    solver, rest = SchurLyapunov(A, discrete), 0 * Q
+    if factor is not None and len(A) <= COMPENSATED_ORDER:
+        Q, rest = product_sum([(factor.T, factor)])
+    return max(0.0, float(power(*solver.refine(Q, power, rest, scale))))
+
+
+class SchurLyapunov:
+    """The method of Bartels and Stewart, on the balanced A and for any number of Q."""
+
+    def __init__(self, A: Array, discrete: bool) -> None:
+        self._A, self._discrete, one = A, discrete, np.eye(len(A))
+        drift, (self._unit, _) = scipy.linalg.matrix_balance(
+            A - discrete * one, permute=False, separate=True
+        )
+        self._T, self._Z = scipy.linalg.schur(drift)
+        self._right = self._Z
+        if discrete:
+            # Cayley's transform, written in A - I so that slow poles keep their digits.
+            resolvent = np.linalg.inv(2 * one + self._T)
+            kept = np.triu(np.ones_like(A)) + (np.tril(self._T, -1) != 0)
+            self._T, turn = scipy.linalg.schur(self._T @ resolvent * kept)
+            self._right, self._Z = self._Z @ resolvent @ turn * np.sqrt(2), self._Z @ turn
+
+    @property
+    def stable(self) -> bool:
+        # LAPACK gives each pair of complex poles their real part on the diagonal.
+        return bool((np.diag(self._T) < 0).all())
+
+    def solve(self, Q: Array) -> Array:
+        """Return an unchecked X."""
+        units = np.outer(self._unit, self._unit)
+        Y = _sylvester(self._T, self._T, -self._right.T @ (Q * units) @ self._right)
+        return symmetrize(self._Z @ Y @ self._Z.T) / units
+
+    def solve_dual(self, S: Array) -> Array:
+        """Return an unchecked solution for ``A'`` in place of A."""
+        units, backward = np.outer(self._unit, self._unit), self._T.T[::-1, ::-1]
+        Y = _sylvester(backward, backward, -(self._Z.T @ (S / units) @ self._Z)[::-1, ::-1])
+        return symmetrize(self._right @ Y[::-1, ::-1] @ self._right.T) * units
+
+    @property
+    def poles(self) -> Array:
+        values = np.diag(self._T) + 0j
+        pairs = np.flatnonzero(np.diag(self._T, -1))
+        values[pairs] += 1j * np.sqrt(np.abs(self._T[pairs, pairs + 1] * self._T[pairs + 1, pairs]))
+        values[pairs + 1] = values[pairs].conj()
+        return (1 + values) / (1 - values) if self._discrete else values
+
+    def refine(
+        self,
+        Q: Array,
+        measure: Callable[[Array, Array], Array],
+        rest: Array | float = 0.0,
+        scale: Callable[[Array], float | Array] = largest,
+    ) -> tuple[Array, Array]:
+        """Correct X, held as a sum of two, until `measure` settles; `scale` sizes its terms."""
+        with np.errstate(all="ignore"):
+            high, low = self.solve(Q), np.zeros_like(Q)
+            value, previous, change = measure(high, low), np.inf, np.inf
+            noise = EPS**2 * 1e6 if len(Q) <= COMPENSATED_ORDER else EPS
+            for _ in range(40):
+                step = self.solve(self._residual(high, low, Q) + rest)
+                high, low = two_sum(high, low + step)
+                before, value = value, measure(high, low)
+                floor = noise * scale(high) / _ACCURACY + 1e-300
+                change = float((np.abs(value - before) / (np.abs(value) + floor)).max(initial=0.0))
+                change = max(change, 1e-4 * float(largest(step) / (largest(high) + 1e-300)))
+                if not 1e-13 < change < 0.9 * previous:
+                    break
+                previous = change
+        if not change <= _ACCURACY:
+            raise ValueError(
+                "the system is too ill-conditioned: no solution of its Lyapunov equation passed "
+                "the check; use better state coordinates than a companion form, or sample more "
+                "slowly"
+            )
+        return high, low
+
+    def _residual(self, high: Array, low: Array, Q: Array) -> Array:
+        A, discrete = self._A, self._discrete
+        if len(A) > COMPENSATED_ORDER:
+            return _residual(A, high, Q, discrete)
+        half, rest = product_sum([(high, A)], low @ A)
+        if discrete:
+            total, lost = two_sum(Q, -high)
+            return product_sum([(A.T, half)], total)[0] + (A.T @ rest + lost - low)
+        total, lost = two_sum(half, half.T)
+        return (total + Q) + (lost + rest + rest.T)
+
+
+def _sylvester(S: Array, T: Array, C: Array) -> Array:
+    """Solve ``S' X + X T = C`` for S and T in real Schur form."""
+    if C.size == 0:
+        return C
+    if max(C.shape) <= _BLOCK:
+        X, scale, _ = scipy.linalg.lapack.dtrsyl(S, T, C, trana="T")
+        return X / scale
+    if len(S) < len(T):
+        return _sylvester(T, S, C.T).T
+    k = len(S) // 2 + bool(S[len(S) // 2, len(S) // 2 - 1])
+    top = _sylvester(S[:k, :k], T, C[:k])
+    return np.vstack([top, _sylvester(S[k:, k:], T, C[k:] - S[:k, k:].T @ top)])
+
+
+def _residual(A: Array, X: Array, Q: Array, discrete: bool) -> Array:
+    change = add_diagonal(A, -1.0) if discrete else A
+    half = X @ change
+    return half + transpose(half) + Q + (transpose(change) @ half if discrete else 0.0)
+
+
+def _moved(A: Array, size: Array, discrete: bool) -> Array:
+    """Return the size of each column of the terms of the residual."""
+    change = np.abs(add_diagonal(A, -1.0) if discrete else A)
+    return (size[..., None, :] @ change)[..., 0, :]
+
+
+def certified_power(
+    A: Array, S: Array, Q: Array, discrete: bool
+) -> tuple[float, Array, Array] | None:
+    """Return the sum of ``trace(X S)`` over a stack and a proof of stability, or None.
+
+    The proof is the states' scales, and for each member a bound on a Lyapunov function whose
+    decay, in those scales, is at least the squared length of the state.
+    """
+    X, Y, decay, passed = _bounded_solution(A, Q, discrete)
+    with np.errstate(all="ignore"):
+        values = (X * S).sum(axis=(1, 2))
+        passed &= (Y * S).sum(axis=(1, 2)) <= _FAST_ACCURACY * values
+    for member in np.flatnonzero(~passed):
+        if not all_stable(A[member, None], discrete):
+            return None
+        solver = SchurLyapunov(A[member], discrete)
+        values[member] = careful_power(A[member], scaled_root(S[member]), Q[member], discrete)
+        prices = np.abs(np.diag(solver.solve(Q[member])))
+        decay[member] = EPS * (prices + 1e-12 * prices.max() + 1e-200)
+        Y[member] = 2 * solver.refine(np.diag(decay[member]), lambda high, low: np.diag(high))[0]
+    scale = np.sqrt(decay)
+    return (
+        float(values.sum()),
+        scale,
+        (np.abs(Y) / (scale[..., None] * scale[:, None])).sum(axis=2).max(axis=1),
+    )

@@ -1,0 +1,1 @@
+"""Continuous-time motion over a sampling period or a time step."""

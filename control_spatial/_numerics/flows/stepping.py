@@ -1,0 +1,126 @@
+"""Advance ``dz/dt = A z + f + N e`` over one step, for a sparse A and unit white noise e.
+
+The forcing f changes linearly over the step. The noise keeps its power however long the step is.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+import scipy.linalg
+from scipy import sparse
+
+from ..arrays.factors import scaled_root
+from ..arrays.sparsity import Sparse, components, cut, scatter
+from ..arrays.stacks import Array, transpose
+from .sampling import over_period
+
+Action: TypeAlias = Callable[[Array], Array]
+# Takes the state, and f at both ends of the step or None. Gives the state, and the mean of e.
+Step: TypeAlias = Callable[[Array, tuple[Array, Array] | None], tuple[Array, Array]]
+
+# Groups of coupled states that get a matrix exponential: always, and if the series would be long.
+_DENSE_ORDER, _STIFF_ORDER, _MANY_PARTS = 500, 2000, 20
+# The series covers this much of ``|A| t`` at once.
+_REACH = 3
+# Legendre polynomials of the noise on such a span. Those left out carry about 1e-5 of its effect.
+_NOISE_TERMS = 5
+# Where the series ends: at round-off, or with noise well below what its polynomials leave out.
+_TOLERANCE, _NOISY_TOLERANCE = 1e-13, 1e-6
+
+
+def stepper(
+    A: Sparse,
+    length: float,
+    N: Sparse,
+    generator: np.random.Generator,
+    action: Callable[[], Action] | None = None,
+) -> Step:
+    """Return the step; `action` may build a faster product with A."""
+    stacks, parts = list(components(abs(A) + abs(N) @ abs(N).T)), _parts(A, length)
+    largest_group = max(members.shape[1] for members in stacks)
+    if largest_group <= (_STIFF_ORDER if parts > _MANY_PARTS else _DENSE_ORDER):
+        return _exponential_step(A, stacks, length, N, generator)
+    return _taylor_step(action() if action else A.__matmul__, parts, length, N, generator)
+
+
+def _exponential_step(
+    A: Sparse, stacks: list[Array], length: float, N: Sparse, generator: np.random.Generator
+) -> Step:
+    pieces, intensity = [], sparse.csr_array(N @ N.T)
+    for members in stacks:
+        count, n = members.shape
+        blocks, noise = cut(A, members, members), cut(intensity, members, members)
+        distinct = 1 if (blocks == blocks[0]).all() and (noise == noise[0]).all() else count
+        blocks, noise = blocks[:distinct], noise[:distinct]
+        ramp = np.tile(np.eye(3 * n, k=n), (distinct, 1, 1))
+        ramp[:, :n, :n] = blocks * length
+        free, held, rising = np.split(scipy.linalg.expm(ramp)[:, :n], 3, axis=2)
+        # The mean of the noise explains part of what it adds, and the rest is independent of it.
+        explained = length * held @ noise @ transpose(held)
+        rest = (
+            scaled_root(over_period(blocks, noise, 0 * noise, length)[1] - explained)
+            if noise.any()
+            else 0 * free
+        )
+        pieces.append(
+            [
+                (np.broadcast_to(M, (count, n, n)), members, members)
+                for M in (free, held, rising, rest)
+            ]
+        )
+    free, held, rising, rest = (scatter([piece[k] for piece in pieces], A.shape) for k in range(4))
+    pushed = length * (held @ N)
+
+    def step(z: Array, forcing: tuple[Array, Array] | None) -> tuple[Array, Array]:
+        z, mean = free @ z, generator.standard_normal(N.shape[1]) / np.sqrt(length)
+        if forcing is not None:
+            z += length * (held @ forcing[0] + rising @ (forcing[1] - forcing[0]))
+        if N.nnz:
+            z += pushed @ mean + rest @ generator.standard_normal(len(z))
+        return z, mean
+
+    return step
+
+
+def _parts(A: Sparse, length: float) -> int:
+    # The growth of |A|^k bounds that of the series, and hardly depends on the units.
+    sizes, rate, bound = np.ones(A.shape[0]), 0.0, abs(A)
+    for _ in range(12):
+        sizes = bound @ sizes + 1e-300
+        rate += np.log(sizes.max()) / 12
+        sizes /= sizes.max()
+    return int(np.ceil(np.exp(rate) * length / _REACH)) or 1
+
+
+def _taylor_step(
+    action: Action, parts: int, length: float, N: Sparse, generator: np.random.Generator
+) -> Step:
+    span, powers = length / parts, np.zeros((_NOISE_TERMS, _NOISE_TERMS))
+    tolerance = _NOISY_TOLERANCE if N.nnz else _TOLERANCE
+    for degree in range(_NOISE_TERMS):
+        shape = np.polynomial.Legendre.basis(degree, domain=[0, 1]).convert(
+            kind=np.polynomial.Polynomial
+        )
+        powers[: degree + 1, degree] = shape.coef * np.sqrt((2 * degree + 1) / span)
+
+    def step(z: Array, forcing: tuple[Array, Array] | None) -> tuple[Array, Array]:
+        mean = np.zeros(N.shape[1])
+        for part in range(parts):
+            draws = generator.standard_normal((_NOISE_TERMS, N.shape[1]))
+            mean += draws[0] / (np.sqrt(span) * parts)
+            pushes = [N @ row for row in powers @ draws]
+            if forcing is not None:
+                rise = (forcing[1] - forcing[0]) / parts
+                pushes[0] += forcing[0] + part * rise
+                pushes[1] += rise
+            term, z = z, z.copy()
+            for order in range(80):
+                term = action(term) + pushes[order] if order < _NOISE_TERMS else action(term)
+                term *= span / (order + 1)
+                z += term
+                if order >= _NOISE_TERMS - 1 and np.abs(term).max() <= tolerance * np.abs(z).max():
+                    break
+        return z, mean
+
+    return step

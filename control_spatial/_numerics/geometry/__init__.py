@@ -1,0 +1,1 @@
+"""Units, ranks and invariant subspaces."""

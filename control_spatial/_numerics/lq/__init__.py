@@ -1,0 +1,1 @@
+"""Linear-quadratic problems in which some outputs must stay at zero."""

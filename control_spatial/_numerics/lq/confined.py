@@ -1,0 +1,237 @@
+"""Solve stacks of confined problems.
+
+The whole stack first takes a fast route. What fails its check is solved again, one by one, and then
+in other coordinates. Natural units decide the ranks, and the cost's units judge the result.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays.factors import diagonal_scale, root_rows
+from ..arrays.stacks import Array, diagonal, largest, snap, transpose
+from ..equations.riccati import solve_stack
+from ..equations.squaring import mean_modulus, powers_vanish
+from ..geometry.echelon import echelon
+from ..geometry.subspaces import NOISE, confine, restrict, stabilizable
+from ..geometry.units import Scaled, in_units, natural_units, restore_plant, unit_rows
+from .problems import Goal, LQSolutions, LQStack, Response, Verdict
+from .regulator import Inaccurate, SingularCost, regulate
+from .staged import solve_first_steps
+
+# How far a start may lie from a subspace, relative to its length in natural units.
+_CONTAINMENT = 1e-8
+# How far a motion may miss a row of the user's equations, relative to it, in the cost's units.
+_DEFECT = 1e-9
+# A larger gain, or a slower loop, in natural units may be steering a mode through round-off alone.
+_LARGEST_GAIN, _SLOWEST_LOOP = 1e6, 1e-5
+
+
+def solve(problems: LQStack, *, fast: bool = True) -> LQSolutions:
+    """Solve a stack of problems, equal ones once."""
+    distinct, original = _distinct(problems)
+    if len(distinct) < len(original):
+        problems = problems.take(distinct)
+    if problems.release is not None and problems.release.any():
+        count, n, _ = problems.plant.shape
+        every = np.broadcast_to(np.eye(n), (count, n, n))
+        settled = replace(problems, start=every, goal=Goal.PROJECTION, release=None)
+        solutions = solve_first_steps(problems, _solve_distinct(settled, fast))
+    else:
+        solutions = _solve_distinct(problems, fast)
+    return solutions.take(original) if len(distinct) < len(original) else solutions
+
+
+def _distinct(problems: LQStack) -> tuple[Array, Array]:
+    """Return the positions of the distinct problems, and where among them each problem is."""
+    count = len(problems.plant)
+    everyone = np.arange(count)
+    if count == 1:
+        return everyone, everyone
+    flat = [
+        array.reshape(count, -1)
+        for array in (*problems.arrays, problems.release)
+        if array is not None
+    ]
+    prints = sum(np.einsum("ij,j->i", rows, np.sin(np.arange(rows.shape[1]) + 1)) for rows in flat)
+    _, first, kind = np.unique(prints, return_index=True, return_inverse=True)
+    if len(first) == count:
+        return everyone, everyone
+    equal = np.all([(rows == rows[first[kind]]).all(axis=1) for rows in flat], axis=0)
+    return np.unique(np.where(equal, first[kind], everyone), return_inverse=True)
+
+
+def _solve_unconfined(problems: LQStack, solutions: LQSolutions) -> None:
+    plant, _, weight, start = problems.arrays
+    n = plant.shape[1]
+    P, K, passed = solve_stack(plant, weight, problems.discrete)
+    if problems.goal == Goal.GUESS:
+        near = np.flatnonzero(~passed & np.isfinite(K).all(axis=(1, 2)))
+        passed[near] = powers_vanish(
+            plant[near, :, :n] + plant[near, :, n:] @ K[near], problems.discrete, 30
+        )
+    if not passed.all():
+        plant, start, P, K = plant[passed], start[passed], P[passed], K[passed]
+    response = Response(plant[..., :n] + plant[..., n:] @ K, start, None, K)
+    if problems.goal == Goal.FAMILY:
+        every = np.tile(np.eye(K.shape[1]), (len(K), 1, 1))
+        response = response._replace(freedom=every, drive=plant[..., n:])
+    solutions.record(np.flatnonzero(passed), transpose(start) @ P @ start, response)
+
+
+def _solve_distinct(problems: LQStack, fast: bool) -> LQSolutions:
+    solutions = LQSolutions.blank(len(problems.plant), problems.start.shape[2])
+    # What overflows fails its check, and gets a verdict.
+    with np.errstate(over="ignore", invalid="ignore"):
+        if fast:
+            (_solve_confined if problems.leak.any() else _solve_unconfined)(problems, solutions)
+        for member in np.flatnonzero(solutions.verdict == Verdict.INACCURATE):
+            _solve_carefully(problems.take(np.array([member])), np.array([member]), solutions)
+    return solutions
+
+
+class _Restricted(NamedTuple):
+    """Problems on a subspace, where ``(x, u) = unit * (lift @ (z, v))`` and z is the states `kept`.
+
+    `sound` says where those motions obey the equations as the user posed them.
+    """
+
+    drift: Array
+    lift: Array
+    kept: Array
+    unit: Array
+    rate: Array
+    sound: Array
+
+    @classmethod
+    def of(cls, scaled: Scaled, weight: Array, lift: Array, order: int) -> "_Restricted":
+        drift, rows, unit, rate = scaled
+        n, worth = drift.shape[1], unit * np.sqrt(np.abs(diagonal(weight)))
+        least = np.where(worth > 0, worth, np.inf).min(axis=1, keepdims=True)
+        worth = np.where(worth > 0, worth, np.where(least < np.inf, least, 1.0))
+        lift, kept = echelon(lift, n, order, worth)
+        own = np.take_along_axis(drift, kept[..., None], axis=1)
+        inner = snap(own @ lift, NOISE * np.abs(own) @ np.abs(lift))
+        lengths = np.abs(lift * worth[..., None]).max(axis=1, keepdims=True, initial=0.0)
+        sizes = np.abs(np.concatenate([drift, rows], axis=1) / worth[:, None]).max(
+            axis=2, keepdims=True
+        )
+        sizes[:, :n] += np.abs(lift[:, :n, :order]) @ np.take_along_axis(
+            sizes, kept[..., None], axis=1
+        )
+        defect = np.concatenate([drift @ lift - lift[:, :n, :order] @ inner, rows @ lift], axis=1)
+        sound = (np.abs(defect) <= _DEFECT * sizes * lengths).all(axis=(1, 2))
+        return cls(inner, lift, kept, unit, rate, sound)
+
+    def entry(self, start: Array) -> Array:
+        return np.take_along_axis(
+            start / self.unit[:, : start.shape[1], None], self.kept[..., None], axis=1
+        )
+
+    def response(self, problems: LQStack, K: Array) -> Response:
+        """Return the motions under the gain K, with z in the user's units."""
+        n, order = problems.plant.shape[1], self.kept.shape[1]
+        own = np.take_along_axis(self.unit, self.kept, axis=1)[..., None]
+        plant = own * restore_plant(self.drift, self.rate, problems.discrete)
+        lift = self.unit[..., None] * self.lift
+        dynamics, outputs = (
+            (M[..., :order] + M[..., order:] @ K) / transpose(own) for M in (plant, lift)
+        )
+        response = Response(
+            dynamics, own * self.entry(problems.start), outputs[:, :n], outputs[:, n:]
+        )
+        if problems.goal == Goal.FAMILY:
+            return response._replace(freedom=lift[:, n:, order:], drive=plant[..., order:])
+        return response
+
+
+def _solve_confined(problems: LQStack, solutions: LQSolutions) -> None:
+    discrete, n = problems.discrete, problems.plant.shape[1]
+    scaled = natural_units(problems.plant, problems.leak, discrete, diagonal(problems.weight))
+    for members, lift, order in confine(scaled.drift, scaled.rows):
+        inside = _starts_inside(problems.take(members), scaled.unit[members], lift[:, :n, :order])
+        solutions.verdict[members[~inside]] = Verdict.LEAKS
+        members, lift = members[inside], lift[inside]
+        if len(members) == 0:
+            continue
+        own = problems.take(members)
+        part = _Restricted.of(
+            Scaled(*(array[members] for array in scaled)), own.weight, lift, order
+        )
+        lift = part.unit[..., None] * part.lift
+        plant = restore_plant(part.drift, part.rate, discrete)
+        P, K, passed = solve_stack(plant, transpose(lift) @ own.weight @ lift, discrete)
+        with np.errstate(all="ignore"):
+            closed = part.drift[..., :order] + part.drift[..., order:] @ K
+            passed &= (
+                part.sound & (largest(K) < _LARGEST_GAIN) & (mean_modulus(closed) > _SLOWEST_LOOP)
+            )
+        part, own = _Restricted(*(array[passed] for array in part)), own.take(passed)
+        entry = part.entry(own.start)
+        solutions.record(
+            members[passed], transpose(entry) @ P[passed] @ entry, part.response(own, K[passed])
+        )
+
+
+def _solve_carefully(problem: LQStack, member: Array, solutions: LQSolutions) -> None:
+    plant, leak, weight, _ = problem.arrays
+    natural = natural_units(plant, leak, problem.discrete, diagonal(weight))
+    verdict, subspace = _feasible_subspace(problem, natural)
+    if verdict != Verdict.SOLVED or problem.goal == Goal.VERDICT:
+        solutions.verdict[member] = verdict
+        return
+    for unit in (natural.unit, 1 / diagonal_scale(diagonal(weight)), np.ones_like(natural.unit)):
+        scaled = in_units(plant, leak, problem.discrete, unit)
+        verdict, (lift, order) = (
+            (verdict, subspace) if unit is natural.unit else _feasible_subspace(problem, scaled)
+        )
+        if verdict != Verdict.SOLVED or (lift.shape, order) != (subspace[0].shape, subspace[1]):
+            continue
+        part = _Restricted.of(scaled, weight, lift[None], order)
+        if not part.sound[0]:
+            continue
+        root, rate = root_rows(weight[0]) * part.unit[0], float(part.rate[0])
+        try:
+            P, K, unseen = regulate(
+                part.drift[0],
+                root @ part.lift[0],
+                unit_rows(root) @ part.lift[0],
+                rate * problem.discrete,
+            )
+        except SingularCost:
+            solutions.verdict[member] = Verdict.SINGULAR
+            continue
+        except Inaccurate:
+            continue
+        (entry,) = part.entry(problem.start)
+        solutions.record(
+            member,
+            entry.T @ P @ entry / (1.0 if problem.discrete else rate),
+            part.response(problem, K[None]),
+        )
+        stirred = snap(unseen @ entry, _CONTAINMENT * np.linalg.norm(entry, axis=0))
+        solutions.excess[member] = stirred.T @ stirred
+        return
+
+
+def _feasible_subspace(problem: LQStack, scaled: Scaled) -> tuple[Verdict, tuple[Array, int]]:
+    """Return the verdict on one problem, and the lift and order of its stabilizable motions."""
+    n = problem.plant.shape[1]
+    _, (lift,), order = next(confine(scaled.drift, scaled.rows))
+    if not _starts_inside(problem, scaled.unit, lift[None, :n, :order]).all():
+        return Verdict.LEAKS, (lift, order)
+    drift = restrict(scaled.drift[0], lift, order)
+    part = stabilizable(
+        drift[:, :order], drift[:, order:], float(scaled.rate[0]) * problem.discrete
+    )
+    lift, order = np.hstack([lift[:, :order] @ part, lift[:, order:]]), part.shape[1]
+    inside = _starts_inside(problem, scaled.unit, lift[None, :n, :order]).all()
+    return Verdict.SOLVED if inside else Verdict.UNSTABILIZABLE, (lift, order)
+
+
+def _starts_inside(problems: LQStack, unit: Array, basis: Array) -> Array:
+    start = problems.start / unit[:, : basis.shape[1], None]
+    outside = np.linalg.norm(start - basis @ (transpose(basis) @ start), axis=-2)
+    inside = (outside <= _CONTAINMENT * np.linalg.norm(start, axis=-2)).all(axis=-1)
+    return inside | (problems.goal in (Goal.PROJECTION, Goal.GUESS))

@@ -1,0 +1,1 @@
+"""Loops that are too large for dense matrices."""

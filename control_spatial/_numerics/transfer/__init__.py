@@ -1,0 +1,1 @@
+"""Transfer functions of dense systems: realizations and norms."""

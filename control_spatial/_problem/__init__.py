@@ -1,0 +1,1 @@
+"""What every design reads: weights, locality, integral action and workers."""

@@ -1,0 +1,1 @@
+"""Subcontrollers as JSON, MAT and C files."""

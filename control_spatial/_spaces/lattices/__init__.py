@@ -1,0 +1,1 @@
+"""Rings, tori and infinite lattices, and their kernels."""

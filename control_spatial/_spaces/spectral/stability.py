@@ -1,0 +1,87 @@
+"""Whether the A operator of a structured system is stable."""
+
+from itertools import product
+
+import numpy as np
+import scipy.linalg
+from scipy import sparse
+
+from ..._numerics.arrays.stacks import Array, largest, slices
+from ..._numerics.equations.stability import all_stable
+from ..._numerics.sparse_loops.performance import sparse_stable
+from ..lattices.kernel import Kernel, symbols_at, taps_of
+from ..lattices.lattice import Lattice
+from ..operators import main_diagonal, row_sums
+from ..space import Operator, Space
+from .search import Search, search
+
+# The largest eigenvalue problem that is solved for the crossings of the stability boundary.
+_CROSSING_ORDER = 300
+
+
+def is_stable_operator(A: Operator, space: Space, discrete: bool) -> bool:
+    """Say whether every pole lies inside the stability region by more than round-off."""
+    sums, main = row_sums(A) * (1 + 1e-10), main_diagonal(A)
+    if (sums < (1.0 if discrete else -2 * main)).all():
+        return True
+    if isinstance(space, Lattice):
+        return search_poles(A, space, discrete, 0.0).best < 0
+    return sparse_stable(sparse.csr_array(A), discrete)
+
+
+def poles_at(A: Kernel, waves: Array) -> Array:
+    poles = np.empty((len(waves), A.shape[0]), dtype=complex)
+    if not A.band:
+        poles[:] = np.linalg.eigvals(A[0])
+        return poles
+    for run in slices(len(waves), A.shape[0] ** 2):
+        poles[run] = np.linalg.eigvals(symbols_at(A, waves[run]))
+    return poles
+
+
+def growth_rates(stack: Array, discrete: bool) -> Array:
+    """Return each matrix's rates, largest first. The first is negative exactly if it is stable."""
+    poles = np.linalg.eigvals(stack)
+    rates = -np.sort(1 - np.abs(poles) if discrete else -poles.real, axis=1)
+    for member in np.flatnonzero((rates[:, 0] < 0) & (rates[:, 0] > -1e-12 * largest(stack))):
+        if not all_stable(stack[member, None], discrete):
+            rates[member, 0] = 0.0
+    return rates
+
+
+def search_poles(A: Kernel, lattice: Lattice, discrete: bool, enough: float = np.inf) -> Search:
+    def rates(stack: Array) -> Array:
+        # The real form has every rate twice.
+        return growth_rates(stack, discrete)[:, ::2]
+
+    return search(lattice, [A], rates, enough, _crossings(A, lattice, discrete))
+
+
+def _crossings(A: Kernel, lattice: Lattice, discrete: bool) -> Array | None:
+    """On the infinite line, return a wavenumber in each interval on which no pole can cross.
+
+    A pole on the boundary makes the Lyapunov operator of the symbol singular, and that operator
+    is a polynomial in ``exp(-i k)``.
+    """
+    n, reach = A.shape[0], A.band * (1 + discrete)
+    if lattice.shape != (np.inf,) or not 0 < 2 * reach * n * n <= _CROSSING_ORDER:
+        return None
+    (offsets, blocks, _), one, size = taps_of(A), np.eye(n), n * n
+    terms, taps = (
+        np.zeros((2 * reach + 1, size, size)),
+        list(zip(offsets[:, 0], blocks, strict=True)),
+    )
+    if discrete:
+        terms[reach] = -np.eye(size)
+        for (first, left), (second, right) in product(taps, taps):
+            terms[reach + first - second] += np.kron(left, right)
+    for offset, tap in [] if discrete else taps:
+        terms[reach + offset] += np.kron(tap, one)
+        terms[reach - offset] += np.kron(one, tap)
+    terms /= np.abs(terms).max()
+    companion, leading = np.eye(2 * reach * size, k=size), np.eye(2 * reach * size)
+    companion[-size:], leading[-size:, -size:] = -np.hstack(list(terms[:-1])), terms[-1]
+    with np.errstate(all="ignore"):
+        roots = scipy.linalg.eigvals(companion, leading)
+        angles = np.unique(np.abs(np.angle(roots[np.abs(np.log(np.abs(roots))) < 0.05])))
+    return np.append(angles, (angles[1:] + angles[:-1]) / 2)[:, None]

@@ -1,0 +1,1 @@
+"""The H2 optimum of a band, from its solved windows."""
