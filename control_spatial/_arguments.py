@@ -164,15 +164,18 @@ def full_realization(system: ct.TransferFunction, name: str) -> Matrices:
     """Realize every pole. The entries of a column that share a denominator share its states."""
     for polynomial in (*system.num_array.flat, *system.den_array.flat):
         real_array(polynomial, name)
-    terms, (outputs, inputs) = [], system.num_array.shape
+    terms = []
+    outputs, inputs = system.num_array.shape
     for column in range(inputs):
-        above, below = system.num_array[:, column], system.den_array[:, column]
+        above = system.num_array[:, column]
+        below = system.den_array[:, column]
         if any(len(num) > len(den) for num, den in zip(above, below, strict=True)):
             raise ValueError(f"{name} is not proper; give it at least as many poles as zeros")
         for denominator in dict.fromkeys(map(tuple, below)):
             rows = [row for row in range(outputs) if tuple(below[row]) == denominator]
             A, B, C, D = realize_column(list(above[rows]), np.array(denominator), bool(system.dt))
-            into, out = np.eye(inputs)[[column]], np.eye(outputs)[:, rows]
+            into = np.eye(inputs)[[column]]
+            out = np.eye(outputs)[:, rows]
             terms.append(Matrices(A, B @ into, out @ C, out @ D @ into))
     return parallel(terms)
 
@@ -182,12 +185,15 @@ def _converted(system: ct.TransferFunction, name: str) -> ct.StateSpace:
 
     With Slycot it is a minimal realization under an absolute tolerance.
     """
-    full, usual, origin = full_realization(system, name), ct.ss(system), float(bool(system.dt))
+    full = full_realization(system, name)
+    usual = ct.ss(system)
+    origin = float(bool(system.dt))
     if usual.nstates == len(full.A):
         return usual
     speeds = np.abs(np.linalg.eigvals(full.A) - origin)
     points = origin + np.append(speeds[speeds > 0], 1.0) * np.exp(1.3j)
-    wanted, found = evaluate(full, points), evaluate(Matrices(*ct.ssdata(usual)), points)
+    wanted = evaluate(full, points)
+    found = evaluate(Matrices(*ct.ssdata(usual)), points)
     if (
         np.abs(found - wanted) <= 1e-7 * np.abs(wanted) + 1e-14 * largest(wanted)[:, None, None]
     ).all():

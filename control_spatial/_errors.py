@@ -65,7 +65,10 @@ class NoOptimumError(ValueError):
 
 def warn(message: str) -> None:
     """Warn from the line of the user's program that called into the package."""
-    frame, level, package = inspect.currentframe(), 1, str(Path(__file__).parent) + os.sep
+    frame = inspect.currentframe()
+    level = 1
+    package = str(Path(__file__).parent) + os.sep
     while frame and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, UserWarning, stacklevel=level)

@@ -24,7 +24,8 @@ def stored(tag: str) -> Callable[[_Kind], _Kind]:
     """Let a dataclass or a named tuple be part of a pickle."""
 
     def register(kind: _Kind) -> _Kind:
-        _KINDS[tag], _TAGS[kind] = kind, tag
+        _KINDS[tag] = kind
+        _TAGS[kind] = tag
         return kind
 
     return register

@@ -64,7 +64,8 @@ class RealizationCheck:
 
     def __repr__(self) -> str:
         def span(counts: int | Array) -> str:
-            low, high = np.min(counts), np.max(counts)
+            low = np.min(counts)
+            high = np.max(counts)
             return f"{low} per site" if low == high else f"{low} to {high} per site"
 
         cost = (
@@ -134,7 +135,8 @@ def check_realization(
     messages: 2 per site
     """
     deployment = slowed(as_deployment(realization, "realization"), delay)
-    circuit, problem = deployment.subcontrollers.circuit, deployment.problem
+    circuit = deployment.subcontrollers.circuit
+    problem = deployment.problem
     if (Q is None) != (R is None) or (Q is None and N is not None):
         raise TypeError("Q or R is missing; pass both, or neither for the weights of the design")
 
@@ -154,7 +156,8 @@ def check_realization(
     if found is None:
         loop = close_loop(deployment, plant, B1, measure)
         weights = weights_on(loop.states, loop.physical)
-        weighted, size = weights is not None, loop.Cx.shape[0] + loop.Cu.shape[0]
+        weighted = weights is not None
+        size = loop.Cx.shape[0] + loop.Cu.shape[0]
         weight = (
             Weights(*map(loop.carry, weights)).joined(loop.space)
             if weights
@@ -167,7 +170,8 @@ def check_realization(
 
 
 def _layout(circuit: Circuit) -> tuple[int | float, int | Array, int | Array]:
-    space, reads = circuit.space, circuit.reads
+    space = circuit.space
+    reads = circuit.reads
     links = unique_rows(
         np.column_stack([reads.readers, circuit.wire_signals.layout[reads.wires], reads.offsets])
     )

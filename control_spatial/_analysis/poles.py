@@ -47,7 +47,8 @@ class SpatialPoles:
 
     def plot(self, ax: Axes | None = None, **kwargs: Any) -> ct.ControlPlot:
         """Plot the poles' real parts, or moduli in discrete time, and the stability boundary."""
-        ax, on_line = _drawing.axes(ax), self.wavenumbers.ndim == 1
+        ax = _drawing.axes(ax)
+        on_line = self.wavenumbers.ndim == 1
         waves = self.wavenumbers if on_line else np.linalg.norm(self.wavenumbers, axis=1)
         values = np.abs(self.poles) if self.dt else self.poles.real
         style = {"marker": ".", "markersize": 3, "linestyle": "none", **kwargs}
@@ -89,7 +90,8 @@ def spatial_poles(
     """
     if not isinstance(sys, SpatiallyInvariantSystem):
         raise TypeError("sys is not spatially invariant, so it has no wavenumbers; use ct.poles")
-    lattice, A = cast(Lattice, model_of(sys).space), sys.operators.A
+    lattice = cast(Lattice, model_of(sys).space)
+    A = sys.operators.A
     if wavenumbers is None:
         waves = fourier.wavenumbers(fourier.sampling_ring(lattice, A.band))
         waves = waves[np.lexsort(waves.T[::-1])]

@@ -50,7 +50,10 @@ class SpatialResponse(ct.TimeResponseData):
         empty = outputs[:, :0], outputs[:n, :0], disturbance[:, :0]
         labels = {"output_labels": x + u, "state_labels": x, "input_labels": w}
         super().__init__(time[:0], *empty, issiso=False, **labels)
-        self.t, self.y, self.x, self.u = time, outputs, outputs[:n], disturbance
+        self.t = time
+        self.y = outputs
+        self.x = outputs[:n]
+        self.u = disturbance
         self._signals = signals
 
     def __getstate__(self) -> State:
@@ -93,7 +96,8 @@ class SpatialResponse(ct.TimeResponseData):
         values = {"x": self.x, "u": self.y[len(self.x) :], "w": self.u}
         if signal not in values:
             raise ValueError(f"signal is {signal!r}; pass 'x', 'u' or 'w'")
-        owners, index = self._signals[signal].by_site, count(index, "index")
+        owners = self._signals[signal].by_site
+        index = count(index, "index")
         present = np.diff(owners.indptr) > index
         if not present.any():
             raise IndexError(f"index {index} is out of range; no site has so many {signal} signals")
@@ -128,7 +132,8 @@ class SpatialResponse(ct.TimeResponseData):
         **kwargs
             Passed to Matplotlib's ``imshow``.
         """
-        table, space = self.by_site(signal, index), self._signals["x"].space
+        table = self.by_site(signal, index)
+        space = self._signals["x"].space
         plate = space.plate if isinstance(space, Graph) else None
         name = label or self._quantity(signal, index)
         if time is not None and isinstance(space, Lattice) and space.ndim == 2:
@@ -137,7 +142,8 @@ class SpatialResponse(ct.TimeResponseData):
             raise ValueError(
                 "time picks one picture of a plate or a torus, and this is neither; leave it out"
             )
-        ax, sizes = _drawing.axes(ax), np.abs(np.nan_to_num(table))
+        ax = _drawing.axes(ax)
+        sizes = np.abs(np.nan_to_num(table))
         if plate:
             moment = (
                 sizes.argmax(axis=1)

@@ -136,8 +136,11 @@ def _run(
     generator: np.random.Generator,
 ) -> Array:
     """Return (x, u) at each time, and add the noise to `w`."""
-    flat, size = loop.space.flatten, np.sqrt(level)
-    A, B, C = flat(loop.A), flat(loop.B), block([[flat(loop.Cx)], [flat(loop.Cu)]])
+    flat = loop.space.flatten
+    size = np.sqrt(level)
+    A = flat(loop.A)
+    B = flat(loop.B)
+    C = block([[flat(loop.Cx)], [flat(loop.Cu)]])
     shaping = size * (
         sparse.eye_array(w.shape[1], format="csr") if loop.process is None else flat(loop.process)
     )
@@ -151,11 +154,14 @@ def _run(
     if level:
         N = block([[B @ shaping, sensor]]) if jump is None else B @ shaping
     advance = None if loop.dt else stepper(A, step, N, generator, loop.action)
-    outputs, forced, following = np.empty((len(w), C.shape[0])), w.any(), B @ w[0]
+    outputs = np.empty((len(w), C.shape[0]))
+    forced = w.any()
+    following = B @ w[0]
     for k in range(len(w)):
         if jump is not None and k % round(loop.period / step) == 0:
             z = jump @ z + sensor @ generator.standard_normal(sensor.shape[1])
-        outputs[k], present = C @ z, following
+        outputs[k] = C @ z
+        present = following
         following = B @ w[min(k + 1, len(w) - 1)] if forced else present
         if advance:
             z, draws = advance(z, (present, following) if forced else None)
@@ -195,7 +201,8 @@ def _read_flat(value: object, name: str, signals: Signals, columns: int) -> Arra
             if site is None
             else signals.at(signals.space.locate(site, f"{name}'s site"))
         )
-        array, shape = real_array(given, name), table[rows].shape
+        array = real_array(given, name)
+        shape = table[rows].shape
         if array.size == np.prod(shape) and 1 in shape:
             array = array.reshape(shape)
         why = "a row for each signal" + ", and a column for each time" * (columns > 1)

@@ -19,13 +19,15 @@ from .circuit import Circuit
 
 def assemble(circuit: Circuit) -> Model:
     """Substitute the wires. Messages that are under way become further states."""
-    space, k, m = circuit.space, circuit.states.size, circuit.controls.size
-    p, everything = circuit.measured.size, slice(None)
-    local, remote = space.local(circuit.local), dict(circuit.remote)
-    given, wired = (
-        part(local, everything, slice(k + p)),
-        part(local, everything, slice(k + p, None)),
-    )
+    space = circuit.space
+    k = circuit.states.size
+    m = circuit.controls.size
+    p = circuit.measured.size
+    everything = slice(None)
+    local = space.local(circuit.local)
+    remote = dict(circuit.remote)
+    given = part(local, everything, slice(k + p))
+    wired = part(local, everything, slice(k + p, None))
     if 0 in remote:
         wired = wired + remote.pop(0)
     late, shift, load, held = _registers(circuit, remote)
@@ -71,11 +73,13 @@ def _registers(
 
     Return what the sites read of them, their shift, what loads them, and their signals.
     """
-    space, wires = circuit.space, circuit.wire_signals
+    space = circuit.space
+    wires = circuit.wire_signals
     lengths = np.zeros(wires.size, dtype=int)
     for delay in sorted(remote):
         lengths[space.entries(remote[delay]).columns] = delay
-    first, total = np.cumsum(lengths) - lengths, int(lengths.sum())
+    first = np.cumsum(lengths) - lengths
+    total = int(lengths.sum())
 
     def taps(delay: int) -> Sparse:
         long = np.flatnonzero(lengths >= delay)
@@ -95,13 +99,15 @@ def loop_action(circuit: Circuit, sites: Space, A: Sparse, B: Sparse, C: Sparse)
 
     Passing the wires on takes far fewer operations than the assembled matrix does.
     """
-    k, m, p, n = circuit.states.size, circuit.controls.size, circuit.measured.size, A.shape[0]
-    total, outputs, wires = (
-        sum(term for _, term in circuit.terms()),
-        slice(k + m),
-        slice(k + m, None),
-    )
-    given, relayed = slice(k + p), slice(k + p, None)
+    k = circuit.states.size
+    m = circuit.controls.size
+    p = circuit.measured.size
+    n = A.shape[0]
+    total = sum(term for _, term in circuit.terms())
+    outputs = slice(k + m)
+    wires = slice(k + m, None)
+    given = slice(k + p)
+    relayed = slice(k + p, None)
     start, relay, direct, finish = (
         site_action(cast(Kernel, part(total, rows, columns)), cast(Lattice, sites))
         for rows in (wires, outputs)

@@ -95,16 +95,20 @@ class Circuit(Subcontrollers):
     ) -> "Circuit":
         """Sort operators on (xi, y, w), each with its delay, into what is local and remote."""
         states, measured, controls = signals
-        space, cells = states.space, [group.cells for group in wires]
+        space = states.space
+        cells = [group.cells for group in wires]
         rows, columns = (
             np.concatenate([states.layout, s.layout, *cells]) for s in (controls, measured)
         )
-        first, shape = states.size + measured.size, (len(rows), len(columns))
-        local, remote = sparse.csr_array(shape), dict[int, Operator]()
+        first = states.size + measured.size
+        shape = (len(rows), len(columns))
+        local = sparse.csr_array(shape)
+        remote = dict[int, Operator]()
         for delay, operator in terms:
             found = space.entries(operator)
             far = crosses(found, rows, columns)
-            near, found = found.where(~far), found.where(far)
+            near = found.where(~far)
+            found = found.where(far)
             local = local + sparse.csr_array((near.values, (near.rows, near.columns)), shape=shape)
             if far.any():
                 heard = space.assemble(
@@ -176,23 +180,25 @@ class Circuit(Subcontrollers):
             for (name, rank, addressed), reader in zip(self._names(sent), readers, strict=True)
         ]
         system = self._matrices(cell, heard, np.searchsorted(own, sent))
-        measured, controls = self.measured.labels_at(site), self.controls.labels_at(site)
+        measured = self.measured.labels_at(site)
+        controls = self.controls.labels_at(site)
         return Subcontroller(site, system, measured, received, controls, labels)
 
     def _matrices(self, cell: int, heard: Reads, sent: Array) -> Matrices:
         """Cut out one cell, and substitute the wires that it computes itself."""
-        rows, columns = self.rows.in_cell(cell), self._columns.in_cell(cell)
-        own, wires = (
-            cut(self.local, rows[None], columns[None])[0],
-            len(self.wire_signals.in_cell(cell)),
-        )
+        rows = self.rows.in_cell(cell)
+        columns = self._columns.in_cell(cell)
+        own = cut(self.local, rows[None], columns[None])[0]
+        wires = len(self.wire_signals.in_cell(cell))
         messages = np.zeros((len(rows), len(heard.wires)))
         for delay, operator in self.remote:
             chosen = heard.delays == delay
             messages[:, chosen] = columns_at(
                 operator, rows, heard.wires[chosen], heard.offsets[chosen]
             )
-        top, left, order = len(rows) - wires, len(columns) - wires, len(self.states.in_cell(cell))
+        top = len(rows) - wires
+        left = len(columns) - wires
+        order = len(self.states.in_cell(cell))
         given = np.hstack([own[:, :left], messages])
         table = np.vstack([given[:top], np.zeros((len(sent), given.shape[1]))])
         # The wires form no cycle, so the series ends, and keeps exact zeros.

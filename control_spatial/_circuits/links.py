@@ -78,7 +78,8 @@ def links_into(sites: Iterable[Subcontroller]) -> list[Link]:
 
 
 def delay_line(link: Link, dt: Timebase) -> ct.StateSpace:
-    width, order = len(link.signals), len(link.signals) * link.delay
+    width = len(link.signals)
+    order = len(link.signals) * link.delay
     system = Matrices(
         np.eye(order, k=-width),
         np.eye(order, width),
@@ -96,7 +97,9 @@ def slowed(deployment: Deployment, value: object) -> Deployment:
     given = deployment.subcontrollers
     if (delay := read_delay(value, given.measured.space, given.dt)) is None:
         return deployment
-    circuit, space, remote = given.circuit, given.measured.space, dict[int, Operator]()
+    circuit = given.circuit
+    space = given.measured.space
+    remote = dict[int, Operator]()
     for planned, operator in circuit.remote:
         found = space.entries(operator)
         ends = circuit.rows.layout[found.rows], circuit.wire_signals.layout[found.columns]

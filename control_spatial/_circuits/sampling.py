@@ -17,8 +17,11 @@ from .subcontroller import Subcontroller
 
 class Sampled(Subcontrollers):
     def __init__(self, source: Subcontrollers, period: float) -> None:
-        self.measured, self.controls, self.dt = source.measured, source.controls, period
-        self._source, self._period = source, period
+        self.measured = source.measured
+        self.controls = source.controls
+        self.dt = period
+        self._source = source
+        self._period = period
 
     def at(self, site: Site) -> Subcontroller:
         own = self._source.at(site)
@@ -29,8 +32,10 @@ class Sampled(Subcontrollers):
     @cached_property
     def circuit(self) -> Circuit:
         source = self._source.circuit
-        local, k = source.local, source.states.size
-        rows, columns = k + source.controls.size, k + source.measured.size
+        local = source.local
+        k = source.states.size
+        rows = k + source.controls.size
+        columns = k + source.measured.size
         A = local[:k, :k] + local[:k, columns:] @ wire_values(
             local[rows:, :k], local[rows:, columns:]
         )

@@ -67,7 +67,8 @@ def read_port(
     name: str, rank: int, sender: Site, receiver: Site, delay: int, addressed: bool
 ) -> Port:
     """Name a message. One that is `addressed` has a single receiver, which its label names."""
-    stem, to = f"{name}{site_tag(sender)}", f"to{site_tag(receiver)}"
+    stem = f"{name}{site_tag(sender)}"
+    to = f"to{site_tag(receiver)}"
     sent_as = f"{stem}{to * addressed}[{rank}]"
     return Port(sender, sent_as, f"{stem}{to}late[{rank}]" if delay else sent_as, delay)
 

@@ -63,15 +63,16 @@ def unconstrained_cost(problem: Problem) -> float:
 
 def lqg_cost(problem: Problem, dual: Problem) -> float:
     """Return the cost of regulating Kalman's estimate, plus that of its error."""
-    space, discrete = problem.space, problem.discrete
+    space = problem.space
+    discrete = problem.discrete
 
     def cost(*stacks: Array) -> Array:
-        (A, B, Q, N, R), (At, Ct, S, none, V), pad = stacks[:5], stacks[5:10], stacks[10]
+        A, B, Q, N, R = stacks[:5]
+        At, Ct, S, none, V = stacks[5:10]
+        pad = stacks[10]
         filters = _regulators(At, Ct, S, none, V, discrete)
-        error, gains = (
-            filters.value,
-            np.array([filters.gain(k) for k in range(len(A))]) @ transpose(pad),
-        )
+        error = filters.value
+        gains = np.array([filters.gain(k) for k in range(len(A))]) @ transpose(pad)
         innovations = transpose(gains) @ (V + discrete * transpose(Ct) @ error @ Ct) @ gains
         regulated = costs_from(_regulators(A, B, Q, N, R, discrete), innovations)[0]
         return regulated + (Q * (pad @ error @ transpose(pad))).sum(axis=(1, 2))

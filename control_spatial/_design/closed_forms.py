@@ -38,7 +38,9 @@ def consensus_cost(
     >>> round(cs.consensus_cost(1, metric="deviation_from_average", sites=21), 5)
     0.97527
     """
-    M, gamma, ring = count(band, "band"), positive(gamma, "gamma"), Lattice.parse(sites)
+    M = count(band, "band")
+    gamma = positive(gamma, "gamma")
+    ring = Lattice.parse(sites)
     if ring.ndim > 1:
         raise ValueError("sites has several axes, where no closed form is known; use localized_lqr")
     if metric not in _METRICS:

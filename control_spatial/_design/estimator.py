@@ -94,7 +94,8 @@ class Estimator(Result[Estimation]):
         return f"<Estimator on {self._record.plant.space}: band={self.band}, cost={self.cost:.6g}>"
 
     def __str__(self) -> str:
-        dual, cost = self._record.dual, describe_cost(self.cost, self.cost_error)
+        dual = self._record.dual
+        cost = describe_cost(self.cost, self.cost_error)
         how = (
             {"delay": describe_delay(dual.loops.delay)}
             if isinstance(dual, Localized)
@@ -226,7 +227,8 @@ def banded_lqe(
     >>> round(cs.banded_lqe(cs.models.diffusion(21), 1, 1, 1, band=1).cost, 6)
     0.383747
     """
-    runner, hops = Runner.parse(workers, executor, progress), single_band(band)
+    runner = Runner.parse(workers, executor, progress)
+    hops = single_band(band)
     plant, drive, intensity, dual = _pose(sys, G, QN, RN)
     if (span := _couplings(plant, "ABCD")) > max(hops, 1):
         warn(
@@ -256,11 +258,14 @@ def _pose(
 ) -> tuple[Model, Operator, Operator, Problem]:
     """Return the plant, G, QN, and the control problem of ``(A', C')`` on the reversed graph."""
     plant = read_plant(sys)
-    space, (A, _, C, _), (x, _, y) = plant.space, plant.operators, plant.signals
+    space = plant.space
+    A, _, C, _ = plant.operators
+    x, _, y = plant.signals
     drive = read_operator(G, "G", space, (x.size, None), "a row for each state")
     intensity = read_weight(QN, "QN", space, drive.shape[1], "column of G")
     noise = read_weight(RN, "RN", space, y.size, "output")
-    one, none = space.identity(x.size), space.zeros(x.size, y.size)
+    one = space.identity(x.size)
+    none = space.zeros(x.size, y.size)
     dual = Model(Quadruple(transposed(A), transposed(C), one, none), x, y, x, plant.dt).on(
         space.reversed
     )

@@ -235,10 +235,8 @@ def localized_lqr(
     >>> round(design.cost, 6)
     8.026111
     """
-    runner, problem = (
-        Runner.parse(workers, executor, progress),
-        lqr_problem(sys, Q, R, N, B1, integral_action),
-    )
+    runner = Runner.parse(workers, executor, progress)
+    problem = lqr_problem(sys, Q, R, N, B1, integral_action)
     return LocalizedDesign(
         solve_localized(problem, band, runner, read_delay(delay, problem.space, problem.plant.dt))
     )
@@ -282,7 +280,8 @@ def localized_h2syn(
     >>> round(design.cost, 5), round(cs.h2_per_site(design.closed_loop) ** 2, 5)
     (1.2879, 1.2879)
     """
-    runner, problem = Runner.parse(workers, executor, progress), h2_problem(sys, C1, D12, B1)
+    runner = Runner.parse(workers, executor, progress)
+    problem = h2_problem(sys, C1, D12, B1)
     return LocalizedDesign(
         solve_localized(problem, band, runner, read_delay(delay, problem.space, problem.plant.dt))
     )

@@ -85,8 +85,11 @@ class OutputFeedback(Design[Combined]):
     @cached_property
     def closed_loop(self) -> System:
         """The loop from unit white noise, that of w and then that of v, to a root of the cost."""
-        problem, loop = self._record.problem, self._record.loop()
-        space, noise, C = problem.space, loop.noise(), block([[loop.Cx], [loop.Cu]])
+        problem = self._record.problem
+        loop = self._record.loop()
+        space = problem.space
+        noise = loop.noise()
+        C = block([[loop.Cx], [loop.Cu]])
         states = problem.actual.states.joined(
             self._record.deployment(Style("column")).controller.states
         )
@@ -100,7 +103,8 @@ class OutputFeedback(Design[Combined]):
         return f"<OutputFeedback on {self._record.problem.space}: cost={self.cost:.6g}>"
 
     def __str__(self) -> str:
-        record, second = self._record, self._record.estimation.dual.band
+        record = self._record
+        second = self._record.estimation.dual.band
         bands = f"{record.law.band} for the feedback, and {second} for the estimator"
         return summary(
             "OutputFeedback",
@@ -150,7 +154,8 @@ def output_feedback(design: LocalizedDesign | BandedDesign, estimator: Estimator
             "returns"
         )
     law = record_of(cast(Result[Localized | Banded], design))
-    estimation, posed = record_of(estimator), law.problem
+    estimation = record_of(estimator)
+    posed = law.problem
     _require_one_plant(posed.actual, estimation.plant)
     if _delay(law) and not _delay(estimation.dual) and len(estimation.circuit.reads.wires):
         warn(
@@ -158,11 +163,9 @@ def output_feedback(design: LocalizedDesign | BandedDesign, estimator: Estimator
             "pass delay= to localized_lqe too, or see its effect with check_realization(..., "
             "delay=...)"
         )
-    space, plant = (
-        posed.space,
-        replace(
-            posed.actual, operators=estimation.plant.operators, outputs=estimation.plant.outputs
-        ),
+    space = posed.space
+    plant = replace(
+        posed.actual, operators=estimation.plant.operators, outputs=estimation.plant.outputs
     )
     process, sensor = (
         square_root(intensity, space) for intensity in (estimation.QN, estimation.RN)

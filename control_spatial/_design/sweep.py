@@ -171,10 +171,8 @@ def band_sweep(
            1  1.306562965
            2  1.287901102
     """
-    runner, problem = (
-        Runner.parse(workers, executor, progress),
-        lqr_problem(sys, Q, R, N, B1, integral_action),
-    )
+    runner = Runner.parse(workers, executor, progress)
+    problem = lqr_problem(sys, Q, R, N, B1, integral_action)
     if isinstance(bands, np.ndarray) and (bands.ndim != 2 or len(bands) == 1):
         bands = np.asarray(bands).ravel()
     given = list(bands) if np.iterable(bands) else []
@@ -238,8 +236,10 @@ def smallest_band(
     >>> cs.smallest_band(cs.models.diffusion())
     1
     """
-    runner, problem = Runner.parse(workers, executor, progress), lqr_problem(sys, 1, 1, None, None)
-    sites, late = np.arange(problem.space.cells), read_delay(delay, problem.space, problem.plant.dt)
+    runner = Runner.parse(workers, executor, progress)
+    problem = lqr_problem(sys, 1, 1, None, None)
+    sites = np.arange(problem.space.cells)
+    late = read_delay(delay, problem.space, problem.plant.dt)
     warn_of_dense_graph(problem.space)
     for hops in range(count(max_band, "max_band") + 1):
         windows = windows_of(problem, Locality(hops, hops, late))
@@ -271,7 +271,8 @@ def _cost(optimum: Optimum, band: object) -> float:
 
 
 def _banded_costs(problem: Problem, bands: list[int], runner: Runner) -> Array:
-    costs, best = {}, None
+    costs = {}
+    best = None
     for hops in sorted(set(bands)):
         try:
             found = solve_banded(problem, hops, best.K if best else None, runner)

@@ -76,8 +76,10 @@ class FeedbackLoop(NamedTuple):
 
 def designed_loop(problem: Problem, closed_loops: Quadruple) -> FeedbackLoop:
     """Return the loop that a design promises, in which the band holds exactly."""
-    (A, B, C, _), plant = closed_loops, problem.plant
-    signals, n = (plant.states, plant.states, plant.inputs, problem.disturbances), plant.states.size
+    A, B, C, _ = closed_loops
+    plant = problem.plant
+    signals = (plant.states, plant.states, plant.inputs, problem.disturbances)
+    n = plant.states.size
     Cx, Cu = (part(C, rows, slice(None)) for rows in (slice(n), slice(n, None)))
     return FeedbackLoop(plant.space, A, B, B @ problem.B1, Cx, Cu, plant.dt, *signals)
 
@@ -88,24 +90,26 @@ def close_loop(
     B1: OperatorLike | None = None,
     measure: Measured | None = None,
 ) -> FeedbackLoop:
-    problem, sensing, controller = deployment.problem, deployment.sensing, deployment.controller
+    problem = deployment.problem
+    sensing = deployment.sensing
+    controller = deployment.controller
     plant = plant_under_test(deployment, given)
     sites = sites_for(controller, plant)
     space = sites if sites.invariant and plant.space == sites else Graph.isolated(sites.count)
-    carry, circuit = carrier(sites, space), deployment.subcontrollers.circuit
+    carry = carrier(sites, space)
+    circuit = deployment.subcontrollers.circuit
     A, B, C, D = own = Quadruple(*map(carrier(plant.space, space), plant.operators))
     Ak, Bk, Ck, Dk = map(carry, controller.operators)
-    (n, m), k = B.shape, Ak.shape[0]
+    n, m = B.shape
+    k = Ak.shape[0]
     if m != Dk.shape[0]:
         raise ValueError(
             f"plant has {m} inputs, and the subcontrollers write {Dk.shape[0]}; give it the "
             "inputs of the model"
         )
     physical = _moved(problem.actual.states if problem else controller.inputs, sites)
-    states, wanted = (
-        _moved(problem.plant.states, sites) if problem else physical,
-        physical.size if space.invariant else physical.count,
-    )
+    states = _moved(problem.plant.states, sites) if problem else physical
+    wanted = physical.size if space.invariant else physical.count
     if sensing:
         C, D = sensor_reading(space, own, Dk.shape[1], measure)
         shown = space.identity(n)
@@ -121,14 +125,17 @@ def close_loop(
         usual = carry(problem.actual.operators.C) if problem else None
         C = shown = state_reading(space, own, wanted, measure, usual)
         D = space.zeros(wanted, m)
-    Cx, integrals = block([[shown, space.zeros(shown.shape[0], k)]]), space.zeros(0, n + k)
+    Cx = block([[shown, space.zeros(shown.shape[0], k)]])
+    integrals = space.zeros(0, n + k)
     if problem and problem.physical:
         held = carry(sites.local(selection(circuit.integrators, controller.states.size)))
         integrals = block([[space.zeros(held.shape[0], n), held]])
     order = _site_order(space, physical, states)
-    Cx, entry = order @ block([[Cx], [integrals]]), space.identity(n + k, n)
+    Cx = order @ block([[Cx], [integrals]])
+    entry = space.identity(n + k, n)
     if B1 is None and problem:
-        split, disturbances = order.T @ carry(problem.B1), _moved(problem.disturbances, sites)
+        split = order.T @ carry(problem.B1)
+        disturbances = _moved(problem.disturbances, sites)
         enters = entering(space, shown) @ part(split, slice(wanted), slice(None))
         enters = entry @ enters + integrals.T @ part(split, slice(wanted, None), slice(None))
     else:
@@ -143,16 +150,15 @@ def close_loop(
         update = update + Bk @ D @ command
     process = sensor = None
     if sensing:
-        process, sensor = carry(sensing.process), Bk @ carry(sensing.sensor)
+        process = carry(sensing.process)
+        sensor = Bk @ carry(sensing.sensor)
         process = process if process.shape[0] == enters.shape[1] else None
         sensor = block([[space.zeros(n, sensor.shape[1])], [sensor]])
         if controller.dt and deployment.problem and not deployment.problem.discrete:
             # A sample is the mean of the white noise over a period.
             sensor = sensor * controller.dt**-0.5
-    signals, free = (
-        (states, physical, _moved(controller.outputs, sites), disturbances),
-        block([[A, space.zeros(n, k)]]),
-    )
+    signals = (states, physical, _moved(controller.outputs, sites), disturbances)
+    free = block([[A, space.zeros(n, k)]])
     if not (controller.dt and plant.dt == 0):
         dt = shared_timebase(plant.dt, controller.dt, "plant and the subcontrollers")
         closed = block([[free + B @ command], [update]])
@@ -168,10 +174,8 @@ def close_loop(
     if controller.dt is True:
         raise ValueError("plant is continuous, and dt=True gives no period; design with a number")
     # The input that is held between samples joins the state.
-    grow, hold = (
-        space.identity(n + k + m, n + k),
-        block([[space.zeros(m, n + k), space.identity(m)]]),
-    )
+    grow = space.identity(n + k + m, n + k)
+    hold = block([[space.zeros(m, n + k), space.identity(m)]])
     flow = space.identity(n + k + m, n) @ block([[free, B]])
     jump = block([[space.identity(n, n + k)], [update], [command]]) @ grow.T
     sensor = None if sensor is None else grow @ sensor

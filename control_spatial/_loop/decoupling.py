@@ -39,7 +39,8 @@ def decoupled_performance(circuit: Circuit, problem: Problem, weight: Sparse) ->
     """Return the performance on a network's model, or None if the loop does not fall apart."""
     if circuit.predictions is None or circuit.space.invariant or any(d for d, _ in circuit.remote):
         return None
-    loop, n = _Transformed(circuit, problem), problem.actual.states.size
+    loop = _Transformed(circuit, problem)
+    n = problem.actual.states.size
     coordinates = problem.actual.states.joined(circuit.states)
     noise = sparse.csr_array(
         selection(np.append(np.arange(n), n + circuit.integrators), coordinates.size).T @ problem.B1
@@ -47,7 +48,9 @@ def decoupled_performance(circuit: Circuit, problem: Problem, weight: Sparse) ->
     covariance = sparse.csr_array(noise @ noise.T)
     ties = csgraph.connected_components(tied_sites(covariance, coordinates))[1]
     blocks = Signals(circuit.space, ties[coordinates.layout], "").by_cell
-    sizes, total, rests = np.diff(blocks.indptr), 0.0, []
+    sizes = np.diff(blocks.indptr)
+    total = 0.0
+    rests = []
     scale, strength = np.ones((2, coordinates.size))
     if sizes.max() > DENSE_STATES:
         return None
@@ -69,7 +72,9 @@ def decoupled_performance(circuit: Circuit, problem: Problem, weight: Sparse) ->
             )
             if found is None:
                 return None
-            total, scale[members], strength[members] = total + found[0], found[1], found[2][:, None]
+            total = total + found[0]
+            scale[members] = found[1]
+            strength[members] = found[2][:, None]
     across, down = np.zeros((2, coordinates.size))
     for source, target, values in rests:
         values = values * scale[target] / scale[source] * strength[target]
@@ -85,12 +90,12 @@ class _Transformed:
 
     def __init__(self, circuit: Circuit, problem: Problem) -> None:
         A, B, _, _ = problem.actual.operators
-        (n, m), k, wires = B.shape, circuit.states.size, circuit.wire_signals.size
-        self._plant, self._sizes, self._integrators = (
-            sparse.csr_array(block([[A, B]]).T),
-            (n, k, m),
-            circuit.integrators,
-        )
+        n, m = B.shape
+        k = circuit.states.size
+        wires = circuit.wire_signals.size
+        self._plant = sparse.csr_array(block([[A, B]]).T)
+        self._sizes = (n, k, m)
+        self._integrators = circuit.integrators
         self._hint = sparse.csr_array(cast(Sparse, circuit.predictions).T)
         self._local = sparse.csr_array(circuit.local.T)
         remote = sum(
@@ -98,7 +103,8 @@ class _Transformed:
         )
         self._remote = sparse.csr_array(remote.T)
         self._relay = self._local[k + n :, k + m :] + self._remote[:, k + m :]
-        self._depth, reached = 0, np.ones(wires)
+        self._depth = 0
+        reached = np.ones(wires)
         while (reached := reached @ abs(self._relay)).any():
             self._depth += 1
 
@@ -107,7 +113,8 @@ class _Transformed:
         n, k, m = self._sizes
         unit = selection(chosen, n + k)
         z = unit + unit[:, n:] @ self._hint
-        x, held = z[:, :n], z[:, n:]
+        x = z[:, :n]
+        held = z[:, n:]
         nothing = sparse.csr_array((len(chosen), self._remote.shape[0]))
         first = block([[held, x, nothing]]) @ self._local
         wires = given = first[:, k + m :]
@@ -120,7 +127,8 @@ class _Transformed:
             + (padded @ self._local)[:, : k + m]
             + (wires @ self._remote)[:, : k + m]
         )
-        update, u = result[:, :k], result[:, k:]
+        update = result[:, :k]
+        u = result[:, k:]
         moved = block([[block([[x, u]]) @ self._plant, update]]) - update @ self._hint
         return moved, block([[x, held[:, self._integrators], u]])
 

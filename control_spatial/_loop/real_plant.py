@@ -47,7 +47,8 @@ def plant_under_test(deployment: Deployment, given: ct.LTI | None) -> Model:
 
 def sites_for(controller: Model, plant: Model) -> Space:
     """Return the model's sites, or a lattice like them that is as large as the plant."""
-    model, lattice = controller.space, plant.space
+    model = controller.space
+    lattice = plant.space
     if not isinstance(model, Lattice):
         lattice.require_finite("a loop with subcontrollers on a network")
         return model
@@ -94,7 +95,8 @@ def sensor_reading(
     _, B, C, D = plant
     _require_measure(measure)
     if measure == "states":
-        C, D = space.identity(B.shape[0]), space.zeros(*B.shape)
+        C = space.identity(B.shape[0])
+        D = space.zeros(*B.shape)
     if C.shape[0] != wanted:
         raise ValueError(
             f"plant has {C.shape[0]} {measure or 'outputs'}, and the subcontrollers read {wanted} "
@@ -122,7 +124,8 @@ def plant_disturbance(
     B1 = read_operator(value, "B1", plant.space, shape, "a row for each state of plant")
     if plant.space.invariant and states.space.invariant:
         return carrier(plant.space, space)(B1), Signals.each(states.space, B1.shape[1], "w")
-    A, B1 = plant.space.flatten(plant.operators.A), plant.space.flatten(B1)
+    A = plant.space.flatten(plant.operators.A)
+    B1 = plant.space.flatten(B1)
     return B1, Signals(
         space if states.space.invariant else states.space, _first_seen(A, B1, C, states), "w"
     )
@@ -143,16 +146,16 @@ def _require_measure(measure: object) -> None:
 
 def _first_seen(A: Sparse, B: Sparse, C: Sparse, states: Signals) -> Array:
     """Return for each disturbance the site where the model's states first show it."""
-    sites, pending, reach = np.zeros(B.shape[1], dtype=int), np.ones(B.shape[1], dtype=bool), abs(B)
+    sites = np.zeros(B.shape[1], dtype=int)
+    pending = np.ones(B.shape[1], dtype=bool)
+    reach = abs(B)
     for _ in range(A.shape[0] - C.shape[0] + 1):
         shown = sparse.csr_array((abs(C) @ reach).T)
         fresh = pending & (np.diff(shown.indptr) > 0)
-        sites[fresh], pending = (
-            largest_column_sites(Graph.isolated(1).entries(shown), shown.shape[0], states.sites)[
-                fresh
-            ],
-            pending & ~fresh,
-        )
+        sites[fresh] = largest_column_sites(
+            Graph.isolated(1).entries(shown), shown.shape[0], states.sites
+        )[fresh]
+        pending = pending & ~fresh
         wider = reach + (abs(A) @ reach).sign()
         if not pending.any() or wider.nnz == reach.nnz:
             break

@@ -26,9 +26,11 @@ def integrate(
     sides = np.tile(side, (len(corners), 1))
     values, errors = _estimate(function, corners, sides)
     history: list[float] = []
-    total, spent = np.inf, 0
+    total = np.inf
+    spent = 0
     while np.isfinite(values).all():
-        total, error = float(values.sum()), float(errors.sum())
+        total = float(values.sum())
+        error = float(errors.sum())
         if error <= _TOLERANCE * total:
             return total, error / total if total else 0.0
         history.append(error)
@@ -55,7 +57,8 @@ def integrate(
 @cache
 def _rules(ndim: int) -> tuple[Array, Array]:
     """Return nodes in the unit box, and the weights of a fine and of a coarse rule."""
-    nodes, weights = [], []
+    nodes = []
+    weights = []
     for order in (12, 9) if ndim == 1 else (9, 7) if ndim == 2 else (7, 6):
         x, w = np.polynomial.legendre.leggauss(order)
         nodes.append(np.array(list(product((x + 1) / 2, repeat=ndim))))

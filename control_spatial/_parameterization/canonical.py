@@ -40,7 +40,8 @@ def shifted_canonical_form(sys: ct.LTI, p: float = 1) -> tuple[ct.StateSpace, Ar
     """
     system = state_space(sys, "sys")
     shift = positive(p, "p") * (not system.dt)
-    shifted, B = add_diagonal(system.A, shift), system.B
+    shifted = add_diagonal(system.A, shift)
+    B = system.B
     n, m = B.shape
     remedy = "explicit_parameterization needs no canonical form, so pass sys to it as it is"
     if not 0 < m <= n or n % m:

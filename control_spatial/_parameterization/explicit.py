@@ -96,8 +96,10 @@ class Parameterization(Result[Stabilized]):
     def __init__(self, record: Stabilized) -> None:
         super().__init__(record)
         self._plant, self._G, self._shift, self._plain, _ = record
-        self._space, (A, self._B, _, _) = self._plant.space, self._plant.operators
-        self._x, self._u = self._plant.states, self._plant.inputs
+        self._space = self._plant.space
+        A, self._B, _, _ = self._plant.operators
+        self._x = self._plant.states
+        self._u = self._plant.inputs
         self._I = self._space.identity(self._x.size)
         self._closed = close_with_gain(A, self._B, self._G)
         self._shifted = A + self._I * self._shift
@@ -149,8 +151,13 @@ class Parameterization(Result[Stabilized]):
     @cached_property
     def coprime_factors(self) -> CoprimeFactors:
         """The `CoprimeFactors` that `to_youla` and `from_youla` refer to."""
-        x, u, B, G, shifted = self._x, self._u, self._B, self._G, self._shifted
-        lag, one = self._I * -self._shift, self._space.identity(u.size)
+        x = self._x
+        u = self._u
+        B = self._B
+        G = self._G
+        shifted = self._shifted
+        lag = self._I * -self._shift
+        one = self._space.identity(u.size)
         return CoprimeFactors(
             Mr=self.chi,
             Nr=self.F,
@@ -182,7 +189,8 @@ class Parameterization(Result[Stabilized]):
         """Return ``phi_u - G phi_x``, the theta of a pair of stable closed loops."""
         if self._is_flat(phi_x) or self._is_flat(phi_u):
             return self._flat.theta(phi_x, phi_u)
-        first, second = self._read(phi_x, "phi_x", self._x), self._read(phi_u, "phi_u")
+        first = self._read(phi_x, "phi_x", self._x)
+        second = self._read(phi_u, "phi_u")
         self._require_achievable(first, second)
         both = algebra.stacked(self._space, first, second)
         mix = block([[-self._G, self._space.identity(self._u.size)]])
@@ -273,7 +281,8 @@ class Parameterization(Result[Stabilized]):
         reduce: bool = False,
         banded: bool = True,
     ) -> ct.StateSpace:
-        space, dt = self._space, self._plant.dt
+        space = self._space
+        dt = self._plant.dt
         if not self._plain:
             states = Signals(space, row_sites(operators.B, inputs), "xi")
             return as_system(Model(operators, states, inputs, outputs, dt), banded=banded)
@@ -296,9 +305,11 @@ class Parameterization(Result[Stabilized]):
 
     def _require_achievable(self, phi_x: Quadruple, phi_u: Quadruple) -> None:
         probe = Probe(self._space, self._x.size)
-        A, B = probe.matrix(self._plant.operators.A), probe.matrix(self._B)
+        A = probe.matrix(self._plant.operators.A)
+        B = probe.matrix(self._B)
         point = 1.1 * np.exp(0.7j) * (self._shift or 1.0)
-        x, u = probe.response(phi_x, point), probe.response(phi_u, point)
+        x = probe.response(phi_x, point)
+        u = probe.response(phi_u, point)
         sizes = (abs(point * x) + abs(A) @ abs(x) + abs(B) @ abs(u)).max(axis=-1, keepdims=True)
         if (abs(point * x - A @ x - B @ u - probe.signal) > 1e-6 * sizes).any():
             raise ValueError(

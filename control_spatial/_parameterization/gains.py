@@ -18,7 +18,8 @@ _RULES = ("place", "zero", "invert")
 
 def read_gain(gain: OperatorLike | str | None, plant: Model, shift: float) -> Operator:
     """Return the user's gain or the paper's. Poles that it moves go to ``-shift``."""
-    space, (A, B, _, _) = plant.space, plant.wrapped
+    space = plant.space
+    A, B, _, _ = plant.wrapped
     if isinstance(gain, str) and gain not in _RULES:
         raise ValueError(f"gain is {gain!r}; pass a matrix, a kernel, or one of {_RULES}")
     rule = gain if isinstance(gain, str) or gain is None else "given"
@@ -71,10 +72,13 @@ def _site_gains(plant: Model, shift: float, every: bool) -> Operator:
             raise _unstabilizable([0])
         return pointwise(gain)
     known: dict[tuple[bytes, bytes], Array | None] = {}
-    pieces, stuck = [], []
+    pieces = []
+    stuck = []
     for site in np.unique(plant.states.layout).tolist():
-        x, u = plant.states.at(site), plant.inputs.at(site)
-        a, b = cut(A, x[None], x[None])[0], cut(B, x[None], u[None])[0]
+        x = plant.states.at(site)
+        u = plant.inputs.at(site)
+        a = cut(A, x[None], x[None])[0]
+        b = cut(B, x[None], u[None])[0]
         key = a.tobytes(), b.tobytes()
         if key not in known:
             known[key] = _site_gain(a, b, shift, every, plant.discrete)

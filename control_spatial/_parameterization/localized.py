@@ -62,7 +62,9 @@ class LocalizedParameterization(Parameterization):
 
     def __init__(self, record: Family) -> None:
         Result.__init__(cast(Result[Family], self), record)
-        self._family, self._plant, self._space = record, record.problem.plant, record.problem.space
+        self._family = record
+        self._plant = record.problem.plant
+        self._space = record.problem.space
 
     def __repr__(self) -> str:
         hops = max(self._family.locality.band)
@@ -111,7 +113,8 @@ class LocalizedParameterization(Parameterization):
 
     def theta(self, phi_x: ThetaLike, phi_u: ThetaLike) -> ct.StateSpace | dict[int, ct.StateSpace]:
         """Return the theta of a pair of stable closed loops within the band."""
-        plant, dt = self._plant, self._plant.dt
+        plant = self._plant
+        dt = self._plant.dt
         pairs = (phi_x, "phi_x", plant.states), (phi_u, "phi_u", plant.inputs)
         operators = [
             read_stable(value, name, Shape(outputs, plant.states, dt)).wrapped(self._space)
@@ -168,7 +171,8 @@ class LocalizedParameterization(Parameterization):
         )
 
     def _read_part(self, value: object, column: FreeColumn) -> Matrices:
-        name, alone = "theta" + f"[{column.cell}]" * (not self._space.invariant), Graph.isolated(1)
+        name = "theta" + f"[{column.cell}]" * (not self._space.invariant)
+        alone = Graph.isolated(1)
         outputs, inputs = (Signals.each(alone, size, "t") for size in column.theta_shape)
         found = read_stable(
             value, name, Shape(outputs, inputs, self._plant.dt), why="see theta_shape"
@@ -179,7 +183,8 @@ class LocalizedParameterization(Parameterization):
 def _theta_of(column: FreeColumn, given: Columns | None, discrete: bool) -> Matrices:
     """The window's (x, u) is ``C z + D t``, which gives t. Its own closed loops then confirm it."""
     if given is not None:
-        (A, B, seen, _), (free, starts) = in_window(column, given), column.theta_shape
+        A, B, seen, _ = in_window(column, given)
+        free, starts = column.theta_shape
         motions = np.hstack([column.system.C, column.system.D[:, starts:]])
         sizes = diagonal_scale((motions**2).sum(axis=1))[:, None]
         C = (np.linalg.pinv(motions / sizes) @ (seen / sizes))[motions.shape[1] - free :]

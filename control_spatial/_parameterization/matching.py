@@ -97,7 +97,8 @@ def model_matching(
         raise ValueError(
             "H is not strictly proper, so the norm is infinite; remove its direct term"
         )
-    outputs, inputs = _factor(left, "U", discrete), _factor(right.transposed(), "V", discrete)
+    outputs = _factor(left, "U", discrete)
+    inputs = _factor(right.transposed(), "V", discrete)
     best = _project(outputs.inner, target, discrete)
     best = _project(inputs.inner, best.transposed(), discrete).transposed()
     theta = series(inputs.right_inverse.transposed(), best._replace(C=-best.C))
@@ -114,7 +115,8 @@ def model_matching(
 
 
 def _read_stable(**given: Any) -> tuple[list[Matrices], Timebase]:
-    systems, dt = {name: state_space(value, name) for name, value in given.items()}, None
+    systems = {name: state_space(value, name) for name, value in given.items()}
+    dt = None
     for system in systems.values():
         dt = shared_timebase(dt, system.dt, " and ".join(given))
     stable = []
@@ -128,10 +130,12 @@ def _read_stable(**given: Any) -> tuple[list[Matrices], Timebase]:
 
 def _factor(system: Matrices, name: str, discrete: bool) -> _Factors:
     A, B, C, D = system
-    K, curvature = np.zeros(B.T.shape), D.T @ D
+    K = np.zeros(B.T.shape)
+    curvature = D.T @ D
     if len(A):
         output = np.hstack([C, D])
-        plant, weight = np.hstack([A, B])[None], (output.T @ output)[None]
+        plant = np.hstack([A, B])[None]
+        weight = (output.T @ output)[None]
         solutions = solve(LQStack.unconfined(plant, weight, discrete))
         if solutions.verdict[0] != Verdict.SOLVED or solutions.excess.any():
             singular = solutions.verdict[0] == Verdict.SINGULAR
@@ -141,7 +145,8 @@ def _factor(system: Matrices, name: str, discrete: bool) -> _Factors:
                 "add a small constant channel to it, as a weight on the control does"
             )
         _, entry, _, inputs = solutions.response(0)
-        K, P = inputs @ entry, solutions.value[0]
+        K = inputs @ entry
+        P = solutions.value[0]
         if discrete:
             curvature = curvature + snap(
                 B.T @ P @ B, 64 * EPS * np.abs(B.T) @ np.abs(P) @ np.abs(B)
@@ -155,7 +160,8 @@ def _factor(system: Matrices, name: str, discrete: bool) -> _Factors:
 
 def _project(inner: Matrices, system: Matrices, discrete: bool) -> Matrices:
     """Return the stable, strictly proper part of ``inner~ system``."""
-    n, outputs = len(inner.A), np.hstack([inner.C, system.C])
+    n = len(inner.A)
+    outputs = np.hstack([inner.C, system.C])
     both = scipy.linalg.block_diag(inner.A, system.A)
     cross = solve_lyapunov(both, outputs.T @ outputs, discrete)[:n, n:]
     C = inner.D.T @ system.C + inner.B.T @ (cross @ system.A if discrete else cross)

@@ -31,14 +31,16 @@ def pose(
     space = plant.space
     if band is None:
         raise TypeError("band is missing; pass the band of theta")
-    hops, B1 = count(band, "band"), space.wrapped(B1)
+    hops = count(band, "band")
+    B1 = space.wrapped(B1)
     if B1.band if space.invariant else tied_sites(B1 @ B1.T, plant.states).nnz:
         raise ValueError(
             "B1 ties sites together, so the cost does not have the form H + U theta V with "
             "finitely many blocks; use localized_h2syn"
         )
     if isinstance(space, Lattice):
-        (H, U), V = _on_lattice(plant, space, loop, hops), B1[0]
+        H, U = _on_lattice(plant, space, loop, hops)
+        V = B1[0]
     else:
         if site is None and space.count > 1:
             raise TypeError("site is missing; on a network each site poses its own problem")
@@ -50,7 +52,8 @@ def pose(
 
 
 def unstack(plant: Model, theta: ct.LTI) -> BandedTF:
-    lattice, system = plant.space, state_space(theta, "theta")
+    lattice = plant.space
+    system = state_space(theta, "theta")
     if not isinstance(lattice, Lattice):
         raise TypeError("unstack needs a plant on a lattice; on a network pass theta as a dict")
     dt = shared_timebase(system.dt, plant.dt, "theta and the plant")
@@ -77,7 +80,9 @@ def _on_lattice(
             "phi_x has no finite band under this gain, so the problem is not finite; use "
             "gain='invert', localized_h2syn, or NetworkSystem(sys) on a ring"
         )
-    (n, m), (A, B, _, _), (C, D) = plant.operators.B.shape, column.system, column.blocks()
+    n, m = plant.operators.B.shape
+    A, B, _, _ = column.system
+    C, D = column.blocks()
     shifts = sites_within(lattice, hops, max(n, m))
     reached = lattice.wrap(shifts[:, None] + column.offsets)
     outputs = np.unique(reached.reshape(-1, lattice.ndim), axis=0)
@@ -106,6 +111,7 @@ def _on_graph(
     C = part(C, slice(None), moved)
     seen = np.union1d(C.nonzero()[0], D.nonzero()[0])
     A, B, C, D = (M.toarray() for M in (part(A, moved, moved), B[moved], C[seen], D[seen]))
-    V, n = part(B1, own, slice(None)), len(own)
+    V = part(B1, own, slice(None))
+    n = len(own)
     V = V[:, np.unique(V.indices)].toarray() if V.nnz else np.zeros((n, 1))
     return Matrices(A, B[:, :n], C, D[:, :n]), Matrices(A, B[:, n:], C, D[:, n:]), V

@@ -83,13 +83,15 @@ def network_plot(
     graph = graph_of(system.space)
     centre = None if site is None else cast(int, system.space.locate(site))
     points = _layout(graph) if pos is None else _read_positions(pos, graph)
-    ax, size = _drawing.axes(ax), float(np.clip(4000 / graph.count, 4, 90))
+    ax = _drawing.axes(ax)
+    size = float(np.clip(4000 / graph.count, 4, 90))
     links = np.column_stack(sparse.triu(graph.hears + graph.tells).nonzero())
     artists = [ax.add_collection(LineCollection(list(points[links]), colors="0.7", zorder=1))]
     style: dict[str, Any] = {"s": size, "zorder": 2}
     names = "window", f"disturbance at {site}"
     if isinstance(design, LocalizedDesign):
-        style["c"], quantity = design.site_costs, "Cost of the site's disturbance"
+        style["c"] = design.site_costs
+        quantity = "Cost of the site's disturbance"
     elif isinstance(design, BandedDesign):
         squares = system.space.flatten(design.gain).power(2).sum(axis=1)
         sizes = np.sqrt(np.bincount(system.inputs.sites, squares, graph.count))
@@ -98,11 +100,9 @@ def network_plot(
             plotnonfinite=True,
             cmap=colormaps["viridis"].with_extremes(bad="0.8"),
         )
-        quantity, names, graph = (
-            "Size of the gain (grey: none)",
-            ("sites that it hears", f"site {site}"),
-            graph.reversed,
-        )
+        quantity = "Size of the gain (grey: none)"
+        names = ("sites that it hears", f"site {site}")
+        graph = graph.reversed
     if "color" in kwargs:
         style = {"s": size, "zorder": 2}
     artists.append(ax.scatter(points[:, 0], points[:, 1], **{**style, **kwargs}))

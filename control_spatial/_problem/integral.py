@@ -12,7 +12,9 @@ from .._systems.model import Model
 
 def with_integrals(plant: Model, outputs: object) -> tuple[Model, Operator]:
     """Return the larger plant, and the matrix C whose ``C x`` is integrated."""
-    space, (A, B, _, _), x = plant.space, plant.operators, plant.states
+    space = plant.space
+    A, B, _, _ = plant.operators
+    x = plant.states
     n, m = B.shape
     C = read_operator(outputs, "integral_action", space, (None, n), "one column for each state")
     if not row_sums(C).all():
@@ -32,12 +34,14 @@ def with_integrals(plant: Model, outputs: object) -> tuple[Model, Operator]:
 
 def _holders(C: Operator, states: Signals) -> Array:
     """Put each integral at the site of its largest entry, among those that hear its others best."""
-    space, found = states.space, states.space.entries(C)
+    space = states.space
+    found = states.space.entries(C)
     if space.invariant:
         return np.zeros(C.shape[0], dtype=int)
     rows = selection(found.rows, C.shape[0])
     first, second = (rows @ rows.T).nonzero()
-    sites, farthest = states.layout[found.columns], np.zeros(len(found.rows))
+    sites = states.layout[found.columns]
+    farthest = np.zeros(len(found.rows))
     np.maximum.at(farthest, first, space.hops(sites[first], sites[second], found.offsets[first]))
     order = np.lexsort((-found.values, -np.abs(found.values), farthest, found.rows))
     return sites[order[np.unique(found.rows[order], return_index=True)[1]]]

@@ -85,7 +85,8 @@ def read_delay(value: object, space: Space, dt: Timebase) -> Delay | None:
         require_shape(
             matrix.shape, (space.count,) * 2, "delay", "entry i, j is the link from j to i"
         )
-        values, stray = matrix.data, sparse.coo_array(pattern(matrix) > graph_of(space).hears)
+        values = matrix.data
+        stray = sparse.coo_array(pattern(matrix) > graph_of(space).hears)
         if stray.nnz:
             raise ValueError(
                 f"delay has an entry at ({stray.row[0]}, {stray.col[0]}), where the graph has no "

@@ -154,8 +154,11 @@ def read_weights(
     inputs: Signals,
     also: str = "",
 ) -> Weights:
-    space, n, m = states.space, states.size, inputs.size
-    Q, R = read_weight(Q, "Q", space, n, "state" + also), read_weight(R, "R", space, m, "input")
+    space = states.space
+    n = states.size
+    m = inputs.size
+    Q = read_weight(Q, "Q", space, n, "state" + also)
+    R = read_weight(R, "R", space, m, "input")
     N = read_operator(0 if N is None else N, "N", space, (n, m), "states by inputs")
     weights = Weights(Q, R, N)
     warn_of_node_order(Q, "Q", states, states)
@@ -184,7 +187,9 @@ def h2_problem(
 
 
 def read_output(C1: OperatorLike, D12: OperatorLike, plant: Model) -> tuple[Operator, Operator]:
-    space, n, m = plant.space, plant.states.size, plant.inputs.size
+    space = plant.space
+    n = plant.states.size
+    m = plant.inputs.size
     C1 = read_operator(C1, "C1", space, (None, n), "one column for each state")
     why = "the rows of C1, and one column for each input"
     return C1, read_operator(D12, "D12", space, (C1.shape[0], m), why)
@@ -243,8 +248,11 @@ def performance_loop(
 
     `noise` and its `sources` stand in for B1 and w.
     """
-    (A, B, C, _), plant, space = loops, problem.plant, problem.space
-    output, B1 = problem.factor(), problem.B1 if noise is None else noise
+    A, B, C, _ = loops
+    plant = problem.plant
+    space = problem.space
+    output = problem.factor()
+    B1 = problem.B1 if noise is None else noise
     operators = Quadruple(A, B @ B1, output @ C, space.zeros(output.shape[0], B1.shape[1]))
     z = Signals(space, row_sites(output, plant.states.joined(plant.inputs)), "z")
     return Model(operators, states, sources or problem.disturbances, z, plant.dt)
@@ -268,5 +276,6 @@ def require_integrals_within(problem: Problem, hops: int, delay: Delay | None = 
 
 
 def has_costly_inputs(problem: Problem) -> bool:
-    R, space = problem.R, problem.space
+    R = problem.R
+    space = problem.space
     return problem.discrete or is_positive(R - space.diagonal(1e-13 * main_diagonal(R)), space)

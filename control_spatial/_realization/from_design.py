@@ -101,7 +101,8 @@ def structured_realization(
 
 def _read_loops(phi_x: Model, phi_u: Model) -> ClosedLoops:
     dt = shared_timebase(phi_x.dt, phi_u.dt, "phi_x and phi_u")
-    states, inputs = _labels(phi_x, "x"), _labels(phi_u, "u")
+    states = _labels(phi_x, "x")
+    inputs = _labels(phi_u, "u")
     space = states.space
     first = read_stable(phi_x, "phi_x", Shape(states, states, dt)).wrapped(space)
     second = read_stable(phi_u, "phi_u", Shape(inputs, states, dt)).wrapped(space)
@@ -172,7 +173,8 @@ def as_deployment(value: object, name: str) -> Deployment:
 
 def _warn_of_large_rows(loops: WindowLoops) -> None:
     """A row holds the states of every window that it lies in, before its reduction."""
-    count, column = loops.states.space.count, 0
+    count = loops.states.space.count
+    column = 0
     rows = np.zeros(count, dtype=int)
     for stack in loops.columns():
         sites = np.sort(loops.both.layout[stack.members.rows], axis=1)

@@ -7,7 +7,8 @@ from .space import Space
 
 def parallel(space: Space, first: Quadruple, second: Quadruple) -> Quadruple:
     A = block_diagonal(space, first.A, second.A)
-    B, C = block([[first.B], [second.B]]), block([[first.C, second.C]])
+    B = block([[first.B], [second.B]])
+    C = block([[first.C, second.C]])
     return Quadruple(A, B, C, first.D + second.D)
 
 
@@ -20,15 +21,18 @@ def stacked(space: Space, first: Quadruple, second: Quadruple) -> Quadruple:
         and is_zero(first.B - second.B)
     ):
         return first._replace(C=block([[first.C], [second.C]]), D=D)
-    A, C = block_diagonal(space, first.A, second.A), block_diagonal(space, first.C, second.C)
+    A = block_diagonal(space, first.A, second.A)
+    C = block_diagonal(space, first.C, second.C)
     return Quadruple(A, block([[first.B], [second.B]]), C, D)
 
 
 def series(space: Space, first: Quadruple, second: Quadruple) -> Quadruple:
     """Feed the output of `first` to `second`."""
-    n, k = first.A.shape[0], second.A.shape[0]
+    n = first.A.shape[0]
+    k = second.A.shape[0]
     A = block([[first.A, space.zeros(n, k)], [second.B @ first.C, second.A]])
-    B, C = block([[first.B], [second.B @ first.D]]), block([[second.D @ first.C, second.C]])
+    B = block([[first.B], [second.B @ first.D]])
+    C = block([[second.D @ first.C, second.C]])
     return Quadruple(A, B, C, second.D @ first.D)
 
 
@@ -36,7 +40,8 @@ def feedback(space: Space, forward: Quadruple, back: Quadruple) -> Quadruple:
     """Close the loop ``u = r + back y`` around ``y = forward u``, from r to y."""
     outputs, inputs = forward.D.shape
     k = back.A.shape[0]
-    through, direct = space.identity(inputs), back.D @ forward.D
+    through = space.identity(inputs)
+    direct = back.D @ forward.D
     if not is_zero(direct) and (through := invert(through - direct, space)) is None:
         endless = isinstance(space, Lattice) and not space.finite
         raise ValueError(

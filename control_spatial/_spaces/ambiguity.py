@@ -15,9 +15,11 @@ def warn_of_node_order(operator: Operator, name: str, rows: Signals, columns: Si
     graph = rows.space
     if not isinstance(graph, Graph) or graph.listed is None:
         return
-    found, links = graph.entries(operator), graph.hears + graph.tells
+    found = graph.entries(operator)
+    links = graph.hears + graph.tells
     found = found.where(crosses(found, rows.layout, columns.layout))
-    first, second = rows.layout[found.rows], columns.layout[found.columns]
+    first = rows.layout[found.rows]
+    second = columns.layout[found.columns]
     if (
         len(first)
         and not links[first, second].all()

@@ -73,7 +73,8 @@ def _edge_root(kernel: Kernel) -> Kernel | None:
     """Write a kernel as squares that each join two sites, as a Laplacian is."""
     offsets, blocks, _ = taps_of(kernel)
     scale = diagonal_scale(main_diagonal(kernel))
-    rest, rows = kernel[0 * offsets[0]] / np.outer(scale, scale), []
+    rest = kernel[0 * offsets[0]] / np.outer(scale, scale)
+    rows = []
     for offset, entry in zip(offsets, blocks / np.outer(scale, scale), strict=True):
         if tuple(offset) > tuple(-offset):
             left, sizes, right = np.linalg.svd(entry)
@@ -95,7 +96,8 @@ def _symbol_root(kernel: Kernel, ring: Lattice) -> tuple[Array, Array]:
 
 def _decaying_root(kernel: Kernel, lattice: Lattice) -> Kernel | None:
     """Return the symmetric root if it falls to round-off within a moderate band."""
-    scale, side = diagonal_scale(main_diagonal(kernel)), 8 * kernel.band + 1
+    scale = diagonal_scale(main_diagonal(kernel))
+    side = 8 * kernel.band + 1
     while side**lattice.ndim <= 2**14 and side < 2000:
         offsets, blocks = _symbol_root(kernel, Lattice((side,) * lattice.ndim))
         kept = largest(blocks / scale) > 1e-13
@@ -112,7 +114,8 @@ def _sparse_root(matrix: Sparse) -> Sparse:
     rest = snap(2 * main - row_sums(matrix), SEMIDEFINITE_TOLERANCE * main)
     if widest > _SMALL_GROUP and (rest >= 0).all():
         edges = sparse.triu(matrix, 1, "coo")
-        sizes, rows = np.sqrt(np.abs(edges.data)), np.tile(np.arange(edges.nnz), 2)
+        sizes = np.sqrt(np.abs(edges.data))
+        rows = np.tile(np.arange(edges.nnz), 2)
         values = np.append(sizes, sizes * np.sign(edges.data))
         shape = edges.nnz, len(main)
         joins = sparse.csr_array((values, (rows, np.append(edges.row, edges.col))), shape=shape)

@@ -115,7 +115,8 @@ class Graph(Space):
         entries = np.ones(len(sites), dtype=bool), sites, np.arange(len(sites) + 1)
         reached = sparse.csr_array(entries, shape=(len(sites), self.count))
         for _ in range(hops):
-            previous, reached = reached, reached + reached @ self.tells
+            previous = reached
+            reached = reached + reached @ self.tells
             if reached.nnz == previous.nnz:
                 break
         return reached

@@ -109,7 +109,8 @@ def block(rows: Sequence[Sequence[_Operator]]) -> _Operator:
 
 
 def block_diagonal(space: Space, first: Operator, second: Operator) -> Operator:
-    (p, n), (q, k) = first.shape, second.shape
+    p, n = first.shape
+    q, k = second.shape
     return block([[first, space.zeros(p, k)], [space.zeros(q, n), second]])
 
 
@@ -120,7 +121,12 @@ def placed_sum(
 
     Also return the order of each. Their states follow one another.
     """
-    A, B, C, D, orders, total = [], [], [], [], [], 0
+    A = []
+    B = []
+    C = []
+    D = []
+    orders = []
+    total = 0
     for system, outputs, inputs in terms:
         own = total + np.arange(len(system.A))
         A.append((system.A, own, own))
@@ -140,7 +146,8 @@ def read_operator(
     rows, columns = shape
     if is_scalar(value):
         factor = number(value, name)
-        height, width = rows if rows is not None else columns, columns
+        height = rows if rows is not None else columns
+        width = columns
         if factor and width not in (None, height):
             raise ValueError(
                 f"{name} is a number, which means a multiple of the identity, but it must have "
@@ -179,7 +186,8 @@ def invert(operator: Operator, space: Space) -> Operator | None:
         return None
     if isinstance(space, Lattice):
         return _invert_kernel(operator, space)
-    matrix, pieces = sparse.csr_array(operator), []
+    matrix = sparse.csr_array(operator)
+    pieces = []
     for members in sparsity.components(matrix):
         require_dense(members.shape[1], "an inverse", "couple fewer signals")
         if (inverses := regular_inverse(sparsity.cut(matrix, members, members))) is None:

@@ -95,7 +95,8 @@ class Signals:
         if labels is None:
             return signals
         if isinstance(labels, int | np.integer):
-            given, names = int(labels), signals.names
+            given = int(labels)
+            names = signals.names
         else:
             names = (labels,) if isinstance(labels, str) else tuple(labels)
             given = len(names)
@@ -121,7 +122,8 @@ class Signals:
     @cached_property
     def ranks(self) -> Array:
         """The place of each signal among those of its cell."""
-        ranks, first = np.empty(self.size, dtype=int), self.by_cell.indptr
+        ranks = np.empty(self.size, dtype=int)
+        first = self.by_cell.indptr
         ranks[self.by_cell.indices] = np.arange(self.size) - np.repeat(first[:-1], np.diff(first))
         return ranks
 
@@ -133,7 +135,8 @@ class Signals:
         both = self.joined(other)
         if not self.space.finite or both.count > _MERGED_LABELS:
             return both
-        names, sites = [*self.index, *other.index], np.append(self.sites, other.sites)
+        names = [*self.index, *other.index]
+        sites = np.append(self.sites, other.sites)
         order = np.argsort(sites, kind="stable") if self.space.invariant else range(len(names))
         return (
             replace(both, names=tuple(names[k] for k in order))

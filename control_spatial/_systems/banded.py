@@ -69,7 +69,8 @@ class BandedTF(SpatiallyInvariantSystem):
             return
         lattice = Lattice.parse(sites)
         if isinstance(kernel, Kernel):
-            operators, dt = static(lattice, kernel), None
+            operators = static(lattice, kernel)
+            dt = None
         else:
             table = kernel if is_table(kernel) else {0: kernel}
             operators, dt = _stack(table)
@@ -137,7 +138,8 @@ class _Entries(Mapping[Site, ct.TransferFunction]):
         self._offsets = offset_keys(_offsets(system))
 
     def __getitem__(self, offset: Site) -> ct.TransferFunction:
-        system, wanted = self._system, integers(offset, "offset").ravel()
+        system = self._system
+        wanted = integers(offset, "offset").ravel()
         if len(wanted) != cast(Lattice, system.space).ndim:
             raise ValueError(f"offset {offset} must have one entry for each axis of the lattice")
         A, B, C, D = _entry(system, wanted)

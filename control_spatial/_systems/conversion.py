@@ -47,7 +47,9 @@ def closed_loop_pair(
     plant: Model, operators: Quadruple, states: Signals, sources: Signals | None = None
 ) -> tuple[BandedTF | NetworkSystem, BandedTF | NetworkSystem]:
     """Split a banded system, whose outputs are the plant's (x, u), into those two parts."""
-    (A, B, C, D), n, inputs = operators, plant.states.size, sources or plant.states.called("w")
+    A, B, C, D = operators
+    n = plant.states.size
+    inputs = sources or plant.states.called("w")
     kind = BandedTF if plant.space.invariant else NetworkSystem
     first, second = (
         kind(

@@ -41,7 +41,8 @@ def discretize(model: Model, period: float, method: str, alpha: float | None) ->
             "sampling a coupled plant",
             "design in continuous time, and sample the subcontrollers",
         )
-        u, y = np.unique(neighbours(B, group)), np.unique(neighbours(seen, group))
+        u = np.unique(neighbours(B, group))
+        y = np.unique(neighbours(seen, group))
         a, b, c = (cut(M, group[None], at[None])[0] for M, at in ((A, group), (B, u), (seen, y)))
         places = (group, group), (group, u), (y, group), (y, u)
         for own, matrix, place in zip(

@@ -37,9 +37,11 @@ def read_stable(
     value: object, name: str, shape: Shape, strictly_proper: bool = True, why: str = ""
 ) -> Quadruple:
     """Return the operators of `value`, a stable system on the sites of `shape`."""
-    space, size = shape.inputs.space, (shape.outputs.size, shape.inputs.size)
+    space = shape.inputs.space
+    size = (shape.outputs.size, shape.inputs.size)
     if is_scalar(value) and number(value, name) == 0:
-        operators, dt = static(space, space.zeros(*size)), None
+        operators = static(space, space.zeros(*size))
+        dt = None
     elif isinstance(space, Lattice):
         operators, dt = _on_lattice(value, name, space)
     else:
@@ -86,7 +88,8 @@ def _on_graph(value: object, name: str, graph: Graph, shape: Shape) -> tuple[Qua
 def _from_pairs(
     table: Mapping[object, object], name: str, graph: Graph, shape: Shape
 ) -> tuple[Quadruple, Timebase]:
-    terms, dt = [], None
+    terms = []
+    dt = None
     for key, entry in table.items():
         if not (isinstance(key, tuple) and len(key) == 2):
             raise ValueError(f"{name} has the key {key!r}; on a network use pairs (to, from)")

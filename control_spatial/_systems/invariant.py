@@ -132,14 +132,16 @@ class SpatiallyInvariantSystem(StructuredSystem):
 
     def horner(self, x: ArrayLike, warn_infinite: bool = True) -> Array:
         """Evaluate the flat transfer matrix, one wavenumber at a time."""
-        lattice, (outputs, inputs) = self._lattice, self._model.operators.D.shape
+        lattice = self._lattice
+        outputs, inputs = self._model.operators.D.shape
         lattice.require_finite("the flat transfer matrix (see .symbol)")
         remedy = "use .symbol(s, k), or take fewer sites with .with_sites(N)"
         require_dense(lattice.count * max(outputs, inputs), "evaluation", remedy)
         points = np.atleast_1d(x).astype(complex)
         if points.ndim > 1:
             raise ValueError("x has several dimensions; pass a number or a 1-D array")
-        positions, waves = lattice.positions(), wavenumbers(lattice)
+        positions = lattice.positions()
+        waves = wavenumbers(lattice)
         offsets = lattice.index(positions[:, None] - positions)
         result = np.empty((self.noutputs, self.ninputs, len(points)), dtype=complex)
         for k, point in enumerate(points):

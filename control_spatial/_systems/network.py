@@ -86,7 +86,8 @@ class NetworkSystem(StructuredSystem):
             pairs = zip(sites, model_of(A).signals, strict=True)
             sites = [signals.sites if given is None else given for given, signals in pairs]
             naming = [(signals.prefix, signals.names) for signals in model_of(A).signals]
-            space, dt = space or graph_of(model_of(A).space), read_timebase(kwargs, A.dt)
+            space = space or graph_of(model_of(A).space)
+            dt = read_timebase(kwargs, A.dt)
         elif isinstance(A, ct.LTI) and B is None:
             if not isinstance(A, ct.StateSpace):
                 raise TypeError("sys has no states to place at sites; convert it with ct.ss(sys)")
@@ -183,7 +184,8 @@ def network(
             f"syslist has {len(syslist)} systems, but graph has {space.count} sites; give one "
             "system for each site"
         )
-    dt, checked = None, {}
+    dt = None
+    checked = {}
     for site, given in enumerate(syslist):
         if id(given) not in checked:
             checked[id(given)] = system = state_space(given, f"syslist[{site}]")

@@ -35,7 +35,9 @@ _FEW_SITES = 200
 
 def squared_h2_per_site(system: Model) -> float:
     """In continuous time the direct term must be zero."""
-    space, operators, discrete = system.space, system.wrapped, system.discrete
+    space = system.space
+    operators = system.wrapped
+    discrete = system.discrete
     if not isinstance(space, Lattice):
         return _sparse_squared_h2(operators, discrete) / space.count
     if not (operators.A.band or operators.B.band) and (column := find_column(operators, space)):
@@ -47,7 +49,9 @@ def squared_h2_per_site(system: Model) -> float:
 
 def peak_gain(system: Model) -> tuple[float, Array, float]:
     """Return the H-infinity norm, with its wavenumber and its frequency as in `peak_gains`."""
-    space, poles, places = system.space, _pole_search(system), []
+    space = system.space
+    poles = _pole_search(system)
+    places = []
 
     def peaks(*stacks: Array) -> Array:
         gains, frequencies = peak_gains(Matrices(*stacks), system.discrete)
@@ -72,7 +76,8 @@ def peak_gain(system: Model) -> tuple[float, Array, float]:
 
 def _has_a_gain_surface(system: Model) -> bool:
     """Say whether there are many wavenumbers, which differ, and all have the same stable poles."""
-    space, (A, B, C, D) = system.space, system.wrapped
+    space = system.space
+    A, B, C, D = system.wrapped
     if (space.finite and space.count <= _FEW_SITES) or A.band or 0 in (*A.shape, *D.shape):
         return False
     return bool(B.band or C.band or D.band) and bool(clearly_stable(A[0][None], system.discrete)[0])
@@ -90,7 +95,11 @@ def impulse_sum(space: Space, A: Operator, B: Operator, C: Operator) -> Operator
     Doubling a run of k steps multiplies the bound on its sum by at most ``1 + |A^k|``. Once that
     power halves every vector, all later runs together add no more than the first.
     """
-    leap, stride, states, gain, run = A, A, B, 2 * _row_norm(C), 1
+    leap = A
+    stride = A
+    states = B
+    gain = 2 * _row_norm(C)
+    run = 1
     while (size := _row_norm(leap)) > 0.5 or run < _STEPS_AT_ONCE:
         if run > _LONGEST_HALVING:
             raise ValueError(
@@ -99,11 +108,15 @@ def impulse_sum(space: Space, A: Operator, B: Operator, C: Operator) -> Operator
             )
         square = leap @ leap
         if run < _STEPS_AT_ONCE:
-            states, stride = block([[states, leap @ states]]), square
-        leap, gain, run = square, gain * (1 + size), 2 * run
+            states = block([[states, leap @ states]])
+            stride = square
+        leap = square
+        gain = gain * (1 + size)
+        run = 2 * run
     total = space.zeros(C.shape[0], states.shape[1])
     while gain * _row_norm(states) > 1e-13 * peak(total):
-        total, states = total + magnitude(space.wrapped(C @ states)), stride @ states
+        total = total + magnitude(space.wrapped(C @ states))
+        states = stride @ states
     steps = sparsity.selection(np.tile(np.arange(B.shape[1]), _STEPS_AT_ONCE), B.shape[1])
     return total @ space.local(steps) * (1 + 1e-13)
 
@@ -115,7 +128,9 @@ def _row_norm(operator: Operator) -> float:
 def _sparse_squared_h2(operators: Quadruple, discrete: bool) -> float:
     """Sum over the groups of states that no coupling and no input joins."""
     A, B, C, D = map(sparse.csr_array, operators)
-    total, outputs, n = float((D.data**2).sum()), sparse.csr_array(C.T), A.shape[0]
+    total = float((D.data**2).sum())
+    outputs = sparse.csr_array(C.T)
+    n = A.shape[0]
     state, source = B.nonzero()
     leaders = np.zeros(B.shape[1], dtype=int)
     leaders[source] = state
@@ -143,7 +158,8 @@ def _large_squared_h2(A: Sparse, B: Sparse, C: Sparse, discrete: bool) -> float:
 
 
 def _pole_search(system: Model) -> Search | None:
-    space, A = system.space, system.wrapped.A
+    space = system.space
+    A = system.wrapped.A
     endless = isinstance(space, Lattice) and not space.finite and A.band
     return search_poles(A, cast(Lattice, space), system.discrete) if endless else None
 

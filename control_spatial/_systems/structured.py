@@ -145,7 +145,8 @@ class StructuredSystem(LazyStateSpace):
         return None
 
     def _repeated(self, siso: ct.StateSpace, channels: Signals) -> "StructuredSystem":
-        space, one = self._model.space, sparse.eye_array(channels.size)
+        space = self._model.space
+        one = sparse.eye_array(channels.size)
         copies = [space.local(sparse.kron(one, M, "csr")) for M in ct.ssdata(siso)]
         states = Signals(space, np.repeat(channels.layout, siso.nstates), "x")
         return type(self)(Model(Quadruple(*copies), states, channels, channels, siso.dt))

@@ -68,7 +68,8 @@ class Columns(NamedTuple):
 
     def systems(self) -> tuple[Array, Array, Array]:
         """Return the stacks A, B and C, with one member for each cell."""
-        A, at = self.A[self.places], self.places
+        A = self.A[self.places]
+        at = self.places
         upper = (
             np.broadcast_to(np.eye(A.shape[1]), A.shape) if self.upper is None else self.upper[at]
         )
@@ -131,7 +132,8 @@ class LatticeLoops(ClosedLoops):
         return self.column.ring
 
     def columns(self) -> list[Columns]:
-        offsets, size = self.column.offsets, self.both.size
+        offsets = self.column.offsets
+        size = self.both.size
         members = Members(
             np.tile(np.arange(size), (1, len(offsets))), np.repeat(offsets, size, axis=0)
         )
@@ -145,7 +147,8 @@ class LatticeLoops(ClosedLoops):
 
     def row(self, site: int) -> Row:
         A, B, _, _ = self.column.system
-        offsets, cells = self.column.offsets[self._sources], np.zeros_like(self._sources)
+        offsets = self.column.offsets[self._sources]
+        cells = np.zeros_like(self._sources)
         (steps,) = self.steps(cells[:1], Members(cells[None], offsets))
         C = advance(self.column.blocks()[0][self._sources], A, steps[:, None])
         terms = [
@@ -166,7 +169,8 @@ class LatticeLoops(ClosedLoops):
 
 def _side_by_side(A: Array, B: Array, C: Array) -> list[Matrices]:
     """Realize ``[C[0] (sI - A)^-1 B, C[1] (sI - A)^-1 B, ...]`` with few copies of A."""
-    (count, outputs, _), inputs = C.shape, B.shape[1]
+    count, outputs, _ = C.shape
+    inputs = B.shape[1]
     D = np.zeros((outputs, count * inputs))
     if count <= outputs * inputs:
         return [Matrices(A, np.kron(np.eye(1, count, k), B), C[k], D) for k in range(count)]
@@ -190,18 +194,22 @@ class WindowLoops(ClosedLoops):
         return self.stacks.value
 
     def row(self, site: int) -> Row:
-        graph, own = graph_of(self.states.space), self.both.at(site)
-        nearby, answers = graph.heard_by(site, self.hops), {}
+        graph = graph_of(self.states.space)
+        own = self.both.at(site)
+        nearby = graph.heard_by(site, self.hops)
+        answers = {}
         for source in [site, *nearby[nearby != site].tolist()]:
             moved, A, B, C = self._column(source)
             C = (own[:, None] == moved) @ C
             if source == site or C.any():
                 answers[source] = A, B, C
         sources = np.array(list(answers))
-        offsets, steps = np.zeros((len(sources), 0), int), np.zeros_like(sources)
+        offsets = np.zeros((len(sources), 0), int)
+        steps = np.zeros_like(sources)
         if self.delay:
             steps = self.delay.steps(graph, np.full_like(sources, site), sources, offsets)
-        columns, terms = self.states_of(sources), []
+        columns = self.states_of(sources)
+        terms = []
         for late, (source, (A, B, C)) in zip(steps, answers.items(), strict=True):
             B = B @ (self.states.at(source)[:, None] == columns)
             terms.append(Matrices(A, B, advance(C, A, late), np.zeros((len(own), len(columns)))))
@@ -218,7 +226,8 @@ class WindowLoops(ClosedLoops):
     def _index(self) -> Array:
         index = np.full((2, self.states.space.count), -1)
         for which, stack in enumerate(self.columns()):
-            index[0, stack.cells], index[1, stack.cells] = which, np.arange(len(stack.cells))
+            index[0, stack.cells] = which
+            index[1, stack.cells] = np.arange(len(stack.cells))
         return index
 
     def _column(self, site: int) -> tuple[Array, Array, Array, Array]:
@@ -262,7 +271,8 @@ class SparseLoops(ClosedLoops):
         return bool((self.both.layout[sparsity.neighbours(C, ahead)] != site).any())
 
     def columns(self) -> list[Columns]:
-        (A, B, C), stacks = self._transposed, []
+        A, B, C = self._transposed
+        stacks = []
         for site in np.unique(self.states.layout).tolist():
             own = self.states.at(site)
             ahead = sparsity.reachable_from(A, sparsity.neighbours(B, own))
@@ -292,13 +302,17 @@ def column_system(
     stacks: Sequence[Columns], starts: Signals, both: Signals, ring: Grid | None = None
 ) -> tuple[Quadruple, Signals]:
     """Join columns into one system from `starts` to (x, u), with its states in cell order."""
-    space, orders = starts.space, np.zeros(starts.space.cells, dtype=int)
+    space = starts.space
+    orders = np.zeros(starts.space.cells, dtype=int)
     for stack in stacks:
         orders[stack.cells] = stack.A.shape[-1]
     states = Signals(space, np.repeat(np.arange(space.cells), orders), "phi")
-    dynamics, entry, outputs = [], [], []
+    dynamics = []
+    entry = []
+    outputs = []
     for stack in stacks:
-        (A, B, C), own = stack.systems(), row_lists(states.by_cell, stack.cells)
+        A, B, C = stack.systems()
+        own = row_lists(states.by_cell, stack.cells)
         dynamics.append((A, own, own))
         entry.append((B, own, row_lists(starts.by_cell, stack.cells)))
         at, i, j = np.nonzero(C)

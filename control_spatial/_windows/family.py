@@ -64,7 +64,8 @@ class Family:
 
     def loops(self, thetas: Sequence[Matrices], others: Sequence[Columns] = ()) -> ClosedLoops:
         """Return the closed loops for one theta at each of the `columns`, and else `others`."""
-        plant, systems = self.problem.plant, list(map(FreeColumn.closed, self.columns, thetas))
+        plant = self.problem.plant
+        systems = list(map(FreeColumn.closed, self.columns, thetas))
         if plant.space.invariant:
             window = LatticeWindow(self.problem, self.locality)
             return window.loops(lambda: window.by_offset(systems[0]))
@@ -93,8 +94,11 @@ class Family:
     @cached_property
     def system(self) -> tuple[Quadruple, Signals]:
         """The operators from (disturbed states, t) to (x, u), and their own states."""
-        plant, space = self.problem.plant, self.problem.space
-        starts, both, direct = plant.states.joined(self.free), plant.states.joined(plant.inputs), []
+        plant = self.problem.plant
+        space = self.problem.space
+        starts = plant.states.joined(self.free)
+        both = plant.states.joined(plant.inputs)
+        direct = []
         for own in self.columns:
             (rows,), offsets = own.members
             i, j = np.nonzero(own.system.D)
@@ -110,8 +114,10 @@ class Family:
 
 
 def solve_family(problem: Problem, locality: Locality, runner: Runner) -> Family:
-    windows, cells = windows_of(problem, locality), np.arange(problem.space.cells)
-    solved, verdicts = windows.solve(cells, runner, Goal.FAMILY), np.zeros_like(cells)
+    windows = windows_of(problem, locality)
+    cells = np.arange(problem.space.cells)
+    solved = windows.solve(cells, runner, Goal.FAMILY)
+    verdicts = np.zeros_like(cells)
     for batch, solutions in solved:
         verdicts[batch] = solutions.verdict
     require_feasible(windows, verdicts, runner)
@@ -122,18 +128,22 @@ def solve_family(problem: Problem, locality: Locality, runner: Runner) -> Family
 
 def free_columns(windows: Windows, solved: Solved, cells: Array) -> Iterator[FreeColumn]:
     """Build some windows around their optimal gains, with t scaled so that it costs its energy."""
-    wanted, problem = np.zeros(windows.problem.space.cells, dtype=bool), windows.problem
+    wanted = np.zeros(windows.problem.space.cells, dtype=bool)
+    problem = windows.problem
     wanted[cells] = True
     for batch, everyone in solved:
         if not len(chosen := np.flatnonzero(wanted[batch])):
             continue
-        batch, solutions = batch[chosen], everyone.take(chosen)
-        (rows, offsets), weights = windows.members(batch), windows.weights(batch)
+        batch = batch[chosen]
+        solutions = everyone.take(chosen)
+        rows, offsets = windows.members(batch)
+        weights = windows.weights(batch)
         for members, places, response in solutions.parts():
             assert response.freedom is not None and response.drive is not None
             for member, place in zip(members.tolist(), places, strict=True):
                 A, B, C, D = window_response(solutions, member)
-                drive, free = response.drive[place], response.freedom[place]
+                drive = response.drive[place]
+                free = response.freedom[place]
                 direct = np.vstack([np.zeros((len(C) - len(free), free.shape[1])), free])
                 scale = _whitening(Matrices(A, drive, C, direct), weights[member], problem.discrete)
                 yield FreeColumn(

@@ -34,7 +34,8 @@ class Windows(ABC):
     """The states and inputs that a disturbance at each cell may move."""
 
     def __init__(self, problem: Problem, locality: Locality) -> None:
-        self.problem, self.locality = problem, locality
+        self.problem = problem
+        self.locality = locality
 
     @abstractmethod
     def batches(self, cells: Array) -> Iterator[Array]:
@@ -80,5 +81,6 @@ def arrival_steps(
 ) -> Array:
     """Return the steps that a message from each cell takes to each member of its window."""
     rows, offsets = members
-    senders, offsets = np.repeat(cells, rows.shape[1]), np.tile(offsets, (len(rows), 1))
+    senders = np.repeat(cells, rows.shape[1])
+    offsets = np.tile(offsets, (len(rows), 1))
     return delay.steps(space, sites[rows.ravel()], senders, offsets).reshape(rows.shape)

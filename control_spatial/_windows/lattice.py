@@ -27,8 +27,10 @@ class LatticeWindow(Windows):
 
     def __init__(self, problem: Problem, locality: Locality) -> None:
         super().__init__(problem, locality)
-        self.lattice, band = cast(Lattice, problem.space), locality.band
-        self.n, self.m = problem.plant.states.size, problem.plant.inputs.size
+        self.lattice = cast(Lattice, problem.space)
+        band = locality.band
+        self.n = problem.plant.states.size
+        self.m = problem.plant.inputs.size
         self.states = sites_within(self.lattice, band[0], self.n)
         same = band[0] == band[1] and self.m <= self.n
         self.inputs = self.states if same else sites_within(self.lattice, band[1], self.m)
@@ -44,14 +46,16 @@ class LatticeWindow(Windows):
 
     def cut(self, weight: Kernel) -> Array:
         """Return the part of a kernel on (x, u) that lies in the window."""
-        taps, places = taps_of(wrap_kernel(weight, self.lattice, "the weight")), self.places()
+        taps = taps_of(wrap_kernel(weight, self.lattice, "the weight"))
+        places = self.places()
         return window(taps, self.lattice, self.sites, self.sites)[np.ix_(places, places)]
 
     def weights(self, batch: Array) -> Array:
         return self.cut(self.problem.weight)[None]
 
     def pose(self, batch: Array = ORIGIN) -> LQStack:
-        lattice, (A, B, _, _) = self.lattice, self.problem.plant.wrapped
+        lattice = self.lattice
+        A, B, _, _ = self.problem.plant.wrapped
         parts = (taps_of(A), self.states), (taps_of(B), self.inputs)
         reached = [sites[:, None] + taps.offsets_in(lattice.ndim) for taps, sites in parts]
         moved = np.concatenate([sites.reshape(-1, lattice.ndim) for sites in reached])

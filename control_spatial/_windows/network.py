@@ -31,10 +31,12 @@ class NetworkWindows(Windows):
 
     def __init__(self, problem: Problem, locality: Locality) -> None:
         super().__init__(problem, locality)
-        plant, band = problem.plant, locality.band
+        plant = problem.plant
+        band = locality.band
         self._own = plant.states.by_site
         states, inputs = map(signals_within, (plant.states, plant.inputs), band)
-        self.state_counts, self.input_counts = np.diff(states.indptr), np.diff(inputs.indptr)
+        self.state_counts = np.diff(states.indptr)
+        self.input_counts = np.diff(inputs.indptr)
         self.table: Sparse = block([[states, inputs]])
         self.table.sort_indices()
         self._effects = sparse.csr_array(block([list(plant.operators[:2])]).T)
@@ -44,8 +46,10 @@ class NetworkWindows(Windows):
         return sites[np.diff(self._own.indptr)[sites] > 0]
 
     def batches(self, sites: Array) -> Iterator[Array]:
-        own, sites = np.diff(self._own.indptr), self.needed(sites)
-        states, inputs = self.state_counts[sites], self.input_counts[sites]
+        own = np.diff(self._own.indptr)
+        sites = self.needed(sites)
+        states = self.state_counts[sites]
+        inputs = self.input_counts[sites]
         # A window beside a hub leaks to many states, and would pad its whole batch.
         effects = (self.table @ np.diff(self._effects.indptr))[sites]
         crowding = np.log2(1 + effects // (16 * (states + inputs))).astype(int)
@@ -75,7 +79,8 @@ class NetworkWindows(Windows):
     def solve(self, sites: Array, runner: Runner, goal: Goal = Goal.OPTIMUM) -> Solved:
         if self.locality.delay or goal == Goal.FAMILY:
             return super().solve(sites, runner, goal)
-        shared, results = list(self._shared_windows(sites)), []
+        shared = list(self._shared_windows(sites))
+        results = []
         together = runner.solve(map(self._pose_once, shared), len(shared)) if shared else []
         for sharers, solutions in zip(shared, together, strict=True):
             if not solutions.verdict.any():
@@ -86,7 +91,8 @@ class NetworkWindows(Windows):
 
     def _shared_windows(self, sites: Array) -> Iterator[Array]:
         """Yield sites of one order that share a large window, as when the band covers them all."""
-        own, sharing = np.diff(self._own.indptr), defaultdict(list)
+        own = np.diff(self._own.indptr)
+        sharing = defaultdict(list)
         for site in sites[(self.state_counts[sites] >= _LARGE_WINDOW) & (own[sites] > 0)]:
             sharing[self.at(site).tobytes(), own[site]].append(site)
         return (np.array(sharers) for sharers in sharing.values() if len(sharers) > _SHARERS)
@@ -104,7 +110,8 @@ class NetworkWindows(Windows):
         return Members(rows, np.zeros((rows.shape[1], 0), dtype=int))
 
     def can_grow(self, cells: Array) -> bool:
-        graph, hops = graph_of(self.problem.space), max(self.locality.band)
+        graph = graph_of(self.problem.space)
+        hops = max(self.locality.band)
         return graph.windows(cells, hops + 1).nnz > graph.windows(cells, hops).nnz
 
 

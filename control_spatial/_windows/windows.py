@@ -44,7 +44,8 @@ def infeasible(
     windows: Windows, verdicts: Array, runner: Runner, subject: str, widen: str
 ) -> InfeasibleError:
     """Return the error for a band, with the cause and the remedies that apply."""
-    problem, sites = windows.problem, np.flatnonzero(is_infeasible(verdicts))
+    problem = windows.problem
+    sites = np.flatnonzero(is_infeasible(verdicts))
     if too_slow(windows, sites, runner):
         cause = f"messages are too slow to confine a disturbance at {list_sites(sites)}"
         return InfeasibleError(

@@ -82,11 +82,10 @@ def swing(
             f"lines skips {len(idle):,} of the buses up to {count - 1}, first bus {idle[0]}, so "
             f"each becomes a site with no line; {_RENUMBER}, or list inertias for every bus"
         )
-    inertia, damping = (
-        per_site(inertias, "inertias", count),
-        per_site(dampings, "dampings", count),
-    )
-    heavy, driven = inertia > 0, _actuated(actuated, count)
+    inertia = per_site(inertias, "inertias", count)
+    damping = per_site(dampings, "dampings", count)
+    heavy = inertia > 0
+    driven = _actuated(actuated, count)
     leading = np.where(heavy, inertia, damping)
     if not leading.all():
         raise ValueError(
@@ -95,8 +94,11 @@ def swing(
         )
     orders = 1 + heavy
     angle = np.cumsum(orders) - orders
-    balance, n = angle + heavy, orders.sum()
-    here, there, flow = ends.T.ravel(), ends[:, ::-1].T.ravel(), np.tile(table[:, 2], 2)
+    balance = angle + heavy
+    n = orders.sum()
+    here = ends.T.ravel()
+    there = ends[:, ::-1].T.ravel()
+    flow = np.tile(table[:, 2], 2)
     A = from_triplets(
         (n, n),
         (angle[heavy], balance[heavy], np.ones(heavy.sum())),
@@ -188,16 +190,17 @@ def power_grid(
     )
     if "baseMVA" not in case:
         raise ValueError("case has no 'baseMVA'; add the base power, such as 100")
-    numbers, live = integers(bus[:, _BUS_NUMBER], "case['bus']"), bus[:, _BUS_TYPE] != _ISOLATED
+    numbers = integers(bus[:, _BUS_NUMBER], "case['bus']")
+    live = bus[:, _BUS_TYPE] != _ISOLATED
     if len(np.unique(numbers)) < len(numbers) or not live.any():
         raise ValueError("case['bus'] repeats a bus or has none in service; list each bus once")
-    gen, branch = gen[gen[:, _GEN_STATUS] > 0], branch[branch[:, _BRANCH_STATUS] > 0]
-    machines, ends = (
-        _rows(numbers, gen[:, _GEN_BUS], "gen"),
-        _rows(numbers, branch[:, :2], "branch"),
-    )
+    gen = gen[gen[:, _GEN_STATUS] > 0]
+    branch = branch[branch[:, _BRANCH_STATUS] > 0]
+    machines = _rows(numbers, gen[:, _GEN_BUS], "gen")
+    ends = _rows(numbers, branch[:, :2], "branch")
     joined = live[ends].all(axis=1) & (ends[:, 0] != ends[:, 1])
-    branch, ends = branch[joined], ends[joined]
+    branch = branch[joined]
+    ends = ends[joined]
     reactances = real_array(
         branch[:, _REACTANCE] * np.where(branch[:, _TAP] == 0, 1, branch[:, _TAP]), "case['branch']"
     )
@@ -218,7 +221,8 @@ def power_grid(
         )
     elif is_scalar(inertias):
         inertias = generating * number(inertias, "inertias")
-    sites, count = np.cumsum(live) - 1, int(live.sum())
+    sites = np.cumsum(live) - 1
+    count = int(live.sum())
     graph = Graph.from_links(sites[ends].ravel(), sites[ends[:, ::-1]].ravel(), count)
     return swing(
         np.column_stack([sites[ends], 1 / reactances]),
@@ -249,7 +253,8 @@ def _table(case: Mapping[str, ArrayLike], name: str, last: int) -> Array:
 
 def _rows(numbers: Array, buses: Array, name: str) -> Array:
     """Return the row of the bus table for each bus number."""
-    order, buses = np.argsort(numbers), integers(buses, f"a bus of case[{name!r}]")
+    order = np.argsort(numbers)
+    buses = integers(buses, f"a bus of case[{name!r}]")
     rows = order[np.minimum(np.searchsorted(numbers, buses, sorter=order), len(order) - 1)]
     if len(unknown := buses[numbers[rows] != buses]):
         raise ValueError(f"case[{name!r}] names bus {unknown[0]}, which case['bus'] lacks; add it")

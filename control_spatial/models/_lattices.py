@@ -98,7 +98,8 @@ def diffusion(
     >>> cs.models.diffusion().operators.A
     Kernel({-1: [[1.0]], 0: [[-2.0]], 1: [[1.0]]})
     """
-    A, step = -positive(rate, "rate") * laplacian(Lattice.parse(sites).ndim), _step(dt)
+    A = -positive(rate, "rate") * laplacian(Lattice.parse(sites).ndim)
+    step = _step(dt)
     A, B = (1 + step * A, step) if step else (A, 1)
     return fully_measured(SpatiallyInvariantSystem, A, B, sites=sites, dt=dt, **kwargs)
 

@@ -60,10 +60,13 @@ def finite_platoon(
     )
     if size == 0 or not mass.all():
         raise ValueError("masses is empty or holds a zero; give each vehicle a positive mass")
-    vehicles, slow = np.arange(size), lag > 0
+    vehicles = np.arange(size)
+    slow = lag > 0
     orders = 2 + slow
     position = np.cumsum(orders) - orders
-    velocity, force, n = position + 1, position[slow] + 2, orders.sum()
+    velocity = position + 1
+    force = position[slow] + 2
+    n = orders.sum()
     A = from_triplets(
         (n, n),
         (position, velocity, np.ones(size)),
@@ -113,7 +116,9 @@ def headway_platoon(
     array([ 0.,  1.,  0.,  0., -1., -1.])
     """
     size = count(cars, "cars", 1)
-    gap, slow, ones = per_site(headway, "headway", size), per_site(lag, "lag", size), np.ones(size)
+    gap = per_site(headway, "headway", size)
+    slow = per_site(lag, "lag", size)
+    ones = np.ones(size)
     if not slow.all():
         raise ValueError("lag holds a zero; give each engine a positive time constant")
     e, v, a = np.arange(3 * size).reshape(size, 3).T
@@ -165,10 +170,8 @@ def heat_plate(
     (6, (1, 4))
     """
     rows, columns = (count(size, "shape", 1) for size in band_pair(shape, "shape"))
-    links, cells = (
-        sparse.kronsum(_path(columns), _path(rows), "csr"),
-        np.indices((rows, columns)).reshape(2, -1),
-    )
+    links = sparse.kronsum(_path(columns), _path(rows), "csr")
+    cells = np.indices((rows, columns)).reshape(2, -1)
     heated = np.flatnonzero(((cells - 1) % count(spacing, "spacing", 1) == 0).all(axis=0))
     A = positive(rate, "rate") * (links - 4 * sparse.eye_array(rows * columns))
     graph = replace(

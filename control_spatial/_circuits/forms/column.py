@@ -36,8 +36,11 @@ class _Run(NamedTuple):
 
 
 def column_form(loops: ClosedLoops, progress: bool = False) -> Circuit:
-    space, x, u = loops.states.space, loops.states, loops.inputs
-    n, stacks = x.size, loops.columns()
+    space = loops.states.space
+    x = loops.states
+    u = loops.inputs
+    n = x.size
+    stacks = loops.columns()
     runs = [
         stack.take(run)
         for stack in stacks
@@ -49,18 +52,18 @@ def column_form(loops: ClosedLoops, progress: bool = False) -> Circuit:
         np.concatenate([np.repeat(run.cells, k) for run, k in zip(runs, orders, strict=True)]),
         "xi",
     )
-    k, first = states.size, 0
-    updates, sent = [], (list[Sparse](), list[Sparse]())
+    k = states.size
+    first = 0
+    updates = []
+    sent = (list[Sparse](), list[Sparse]())
     # For each message its target, its sender, its steps and its offset.
     targets = list[Entries](), list[Entries]()
     for stack in tracked(runs, progress, "batch"):
         run = _rewrite(stack, loops)
         count, order = run.update.shape[:2]
         held = first + np.arange(count * order).reshape(count, order)
-        columns, first = (
-            np.hstack([held, k + n + row_lists(x.by_cell, run.cells)]),
-            first + held.size,
-        )
+        columns = np.hstack([held, k + n + row_lists(x.by_cell, run.cells)])
+        first = first + held.size
         updates.append(
             stacked_rows(run.update, columns, np.ones(held.shape, dtype=bool), k + 2 * n)
         )
@@ -88,10 +91,8 @@ def column_form(loops: ClosedLoops, progress: bool = False) -> Circuit:
         np.concatenate([predicted.offsets, shared.offsets]),
         loops.ring,
     )
-    steps, shape = (
-        np.append(predicted.values, shared.values),
-        (k + u.size + n + sum(counts), k + 2 * n + sum(counts)),
-    )
+    steps = np.append(predicted.values, shared.values)
+    shape = (k + u.size + n + sum(counts), k + 2 * n + sum(counts))
     terms = [(d, space.assemble(sums.where(steps == d), shape)) for d in np.unique(steps).tolist()]
     circuit = Circuit.split((states, x, u), wires, terms, loops.dt)
     outputs = block([[piece] for piece in sent[0]])
@@ -116,12 +117,14 @@ def column_form(loops: ClosedLoops, progress: bool = False) -> Circuit:
 
 def _rewrite(stack: Columns, loops: ClosedLoops) -> _Run:
     A, B, C = stack.systems()
-    (count, order, n), (rows, offsets) = B.shape, stack.members
+    count, order, n = B.shape
+    rows, offsets = stack.members
     states = rows < loops.states.size
     own = states & (loops.both.layout[rows] == stack.cells[:, None]) & ~occupied(offsets, 1)
     seen = C[own].reshape(count, n, order)
     kept, pivots = _split_coordinates(seen, B)
-    everyone, basis = np.arange(count)[:, None], np.zeros((count, order, order - n))
+    everyone = np.arange(count)[:, None]
+    basis = np.zeros((count, order, order - n))
     basis[everyone, kept, np.arange(order - n)] = 1
     basis[everyone, pivots] = -np.linalg.solve(
         np.take_along_axis(seen, pivots[:, None], 2), seen @ basis
@@ -142,7 +145,9 @@ def _rewrite(stack: Columns, loops: ClosedLoops) -> _Run:
 def _split_coordinates(seen: Array, B: Array) -> tuple[Array, Array]:
     """Return the coordinates that serve as h, and those that e replaces, whatever their units."""
     count, n, order = seen.shape
-    rest, everyone, taken = seen.copy(), np.arange(count), np.zeros((count, order), dtype=bool)
+    rest = seen.copy()
+    everyone = np.arange(count)
+    taken = np.zeros((count, order), dtype=bool)
     for row in range(n):
         pivot = np.where(taken, -1.0, np.abs(rest[:, row] * B[..., row])).argmax(axis=1)
         taken[everyone, pivot] = True

@@ -16,7 +16,9 @@ from ..circuit import Circuit, Subcontrollers, Wires
 
 def static_form(K: Operator, plant: Model) -> Circuit:
     """Each site sends its state, and applies its rows of the gain."""
-    space, x, u = plant.space, plant.states, plant.inputs
+    space = plant.space
+    x = plant.states
+    u = plant.inputs
     table = block_table(
         space, (u.size, x.size), (x.size, x.size), {(0, 1): K, (1, 0): space.identity(x.size)}
     )
@@ -29,11 +31,17 @@ def with_integrators(inner: Subcontrollers, problem: Problem) -> Subcontrollers:
     """Let the subcontrollers hold the integrals that `inner` takes for measurements."""
     if problem.physical is None or problem.integrand is None:
         return inner
-    circuit, x, space = inner.circuit, problem.physical.states, problem.space
-    k, n, m, wires = circuit.states.size, x.size, circuit.controls.size, circuit.wire_signals.size
+    circuit = inner.circuit
+    x = problem.physical.states
+    space = problem.space
+    k = circuit.states.size
+    n = x.size
+    m = circuit.controls.size
+    wires = circuit.wire_signals.size
     integrals = Signals(space, problem.plant.states.layout[n:], "xi")
     q = integrals.size
-    heights, widths = (k, q, m, wires, n), (k, q, n, wires, n)
+    heights = (k, q, m, wires, n)
+    widths = (k, q, n, wires, n)
     own = {
         (1, 1): space.identity(q) * float(problem.discrete),
         (1, 4): problem.integrand,
@@ -53,10 +61,14 @@ def with_integrators(inner: Subcontrollers, problem: Problem) -> Subcontrollers:
 
 def behind_estimator(law: Circuit, estimator: Circuit, sensors: Signals) -> Circuit:
     """Let a state feedback read an estimator, which in turn reads (y, u)."""
-    x, u, space = law.measured, law.controls, law.space
-    first, second = estimator.states.size, law.states.size
+    x = law.measured
+    u = law.controls
+    space = law.space
+    first = estimator.states.size
+    second = law.states.size
     wires = x.size, u.size, estimator.wire_signals.size, law.wire_signals.size
-    heights, widths = (first, second, u.size, *wires), (first, second, sensors.size, *wires)
+    heights = (first, second, u.size, *wires)
+    widths = (first, second, sensors.size, *wires)
     terms = [
         *_placed(estimator, _pick(heights, 0, 3, 5), _pick(widths, 0, 2, 4, 5)),
         *_placed(law, _pick(heights, 1, 4, 6), _pick(widths, 1, 3, 6)),
@@ -74,5 +86,6 @@ def _pick(sizes: Sequence[int], *chosen: int) -> Sparse:
 
 
 def _placed(circuit: Circuit, rows: Sparse, columns: Sparse) -> list[tuple[int, Operator]]:
-    into, out_of = circuit.space.local(rows.T), circuit.space.local(columns)
+    into = circuit.space.local(rows.T)
+    out_of = circuit.space.local(columns)
     return [(delay, into @ term @ out_of) for delay, term in circuit.terms()]

@@ -16,13 +16,19 @@ def filter_form(loops: ClosedLoops, plant: Model) -> Circuit:
 
     Each site runs its column of them, transposed.
     """
-    space, (x, u, y), (_, B, _, D) = plant.space, plant.signals, plant.wrapped
+    space = plant.space
+    x, u, y = plant.signals
+    _, B, _, D = plant.wrapped
     stacks = [(stack, loops.steps(stack.cells, stack.members)) for stack in loops.columns()]
-    n, m, p, terms = x.size, u.size, y.size, []
+    n = x.size
+    m = u.size
+    p = y.size
+    terms = []
     for delay in sorted({0}.union(*(np.unique(steps).tolist() for _, steps in stacks))):
         chosen = [_arriving(stack, steps, delay) for stack, steps in stacks]
         (F, entry, C, _), states = column_system(chosen, loops.states, loops.both, loops.ring)
-        heights, widths = (states.size, n, m, n, p), (states.size, p, m, m, n, p)
+        heights = (states.size, n, m, n, p)
+        widths = (states.size, p, m, m, n, p)
         blocks = {
             (0, 4): part(C, slice(n), slice(None)).T,
             (0, 5): -part(C, slice(n, None), slice(None)).T,
@@ -37,8 +43,12 @@ def filter_form(loops: ClosedLoops, plant: Model) -> Circuit:
 
 def observer_form(L: Operator, plant: Model) -> Circuit:
     """Run ``xhat' = A xhat + B u + L (C xhat + D u - y)``."""
-    space, (x, u, y), (A, B, C, D) = plant.space, plant.signals, plant.wrapped
-    n, m, p = x.size, u.size, y.size
+    space = plant.space
+    x, u, y = plant.signals
+    A, B, C, D = plant.wrapped
+    n = x.size
+    m = u.size
+    p = y.size
     blocks = {(0, 3): B, (0, 4): A, (0, 5): L, (4, 1): -space.identity(p), (4, 3): D, (4, 4): C}
     blocks |= {(1, 0): space.identity(n), (2, 2): space.identity(m), (3, 0): space.identity(n)}
     table = block_table(space, (n, n, m, n, p), (n, p, m, m, n, p), blocks)

@@ -24,12 +24,18 @@ class RowForm(Subcontrollers):
     """A site is reduced when it is first asked for, as that is the slow part."""
 
     def __init__(self, loops: ClosedLoops, p: float, progress: bool = False) -> None:
-        self.measured, self.controls, self.dt = loops.states, loops.inputs, loops.dt
-        self._loops, self._p, self._progress = loops, p, progress
-        self._space, self._reduced = loops.states.space, cache(self._reduce)
+        self.measured = loops.states
+        self.controls = loops.inputs
+        self.dt = loops.dt
+        self._loops = loops
+        self._p = p
+        self._progress = progress
+        self._space = loops.states.space
+        self._reduced = cache(self._reduce)
 
     def at(self, site: Site) -> Subcontroller:
-        cell, states = self._space.cell(site), self.measured
+        cell = self._space.cell(site)
+        states = self.measured
         row, (A, B, C, D) = self._reduced(cell)
         senders = self._space.peers(site, row.sources, -row.offsets)
         received = [
@@ -39,10 +45,12 @@ class RowForm(Subcontrollers):
             )[1:]
             for rank in range(len(states.in_cell(source)))
         ]
-        controls, n = self.controls.labels_at(site), len(states.in_cell(cell))
+        controls = self.controls.labels_at(site)
+        n = len(states.in_cell(cell))
         sent = states.called("msg").labels_at(site) if self._loops.is_heard(cell) else []
         # The site's own v is x plus the first n outputs.
-        own, first = np.hstack([C[:n], np.eye(n), D[:n, n:]]), len(A)
+        own = np.hstack([C[:n], np.eye(n), D[:n, n:]])
+        first = len(A)
         table = np.block([[A, 0 * B[:, :n], B[:, n:]], [C[n:], 0 * D[n:, :n], D[n:, n:]]])
         table = np.vstack([table + np.vstack([B[:, :n], D[n:, :n]]) @ own, own[: len(sent)]])
         system = Matrices(
@@ -55,15 +63,20 @@ class RowForm(Subcontrollers):
 
     @cached_property
     def circuit(self) -> Circuit:
-        space, x, u = self._space, self.measured, self.controls
+        space = self._space
+        x = self.measured
+        u = self.controls
         sites = [
             self._reduced(cell) for cell in tracked(range(space.cells), self._progress, "site")
         ]
         orders = [len(system.A) for _, system in sites]
         states = Signals(space, np.repeat(np.arange(space.cells), orders), "xi")
-        k, pieces, delays = states.size, [], []
+        k = states.size
+        pieces = []
+        delays = []
         for cell, (row, (A, B, C, D)) in enumerate(sites):
-            own, counts = states.in_cell(cell), [len(x.in_cell(source)) for source in row.sources]
+            own = states.in_cell(cell)
+            counts = [len(x.in_cell(source)) for source in row.sources]
             rows = np.concatenate([own, k + u.size + x.in_cell(cell), k + u.in_cell(cell)])
             columns = np.append(own, k + x.size + self._loops.states_of(row.sources))
             source = np.append(np.zeros(len(own), int), np.repeat(np.arange(len(counts)), counts))
@@ -71,8 +84,10 @@ class RowForm(Subcontrollers):
             i, j = np.nonzero(table)
             pieces.append(Entries(rows[i], columns[j], table[i, j], row.offsets[source[j]]))
             delays.append(row.steps[source[j]])
-        found, late = joined_entries(pieces, self._loops.ring), np.concatenate(delays)
-        heights, widths = (k, u.size, x.size), (k, x.size, x.size)
+        found = joined_entries(pieces, self._loops.ring)
+        late = np.concatenate(delays)
+        heights = (k, u.size, x.size)
+        widths = (k, x.size, x.size)
         terms = [
             (d, space.assemble(found.where(late == d), (sum(heights), sum(widths))))
             for d in np.unique(late).tolist()
@@ -82,9 +97,11 @@ class RowForm(Subcontrollers):
 
     def _reduce(self, cell: int) -> tuple[Row, Matrices]:
         """Return a site's sources, and the map from their v to its ``(v - x, u)``."""
-        row, discrete = self._loops.row(cell), bool(self.dt)
+        row = self._loops.row(cell)
+        discrete = bool(self.dt)
         counts = [len(self.measured.in_cell(source)) for source in row.sources]
-        prompt, n = np.repeat(row.steps == 0, counts), counts[0]
+        prompt = np.repeat(row.steps == 0, counts)
+        n = counts[0]
         terms = [_filtered(term, n, 0.0 if discrete else self._p, prompt) for term in row.terms]
         units = np.tile(np.arange(n), len(counts)) if self._space.invariant else None
         return row._replace(terms=[]), minimal_sum(terms, discrete, units)

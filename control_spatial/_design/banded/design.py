@@ -94,8 +94,10 @@ class BandedDesign(Design[Banded]):
     @cached_property
     def closed_loop(self) -> System:
         """The closed loop from w to z, where z is a square root of the cost."""
-        problem, K = self._record.problem, self._record.gain.K
-        (A, B, _, _), space = problem.plant.operators, problem.space
+        problem = self._record.problem
+        K = self._record.gain.K
+        A, B, _, _ = problem.plant.operators
+        space = problem.space
         one = space.identity(A.shape[0])
         loop = Quadruple(A + B @ K, one, block([[one], [K]]), space.zeros(sum(B.shape), A.shape[0]))
         return as_system(performance_loop(problem, loop, problem.plant.states))
@@ -105,7 +107,8 @@ class BandedDesign(Design[Banded]):
         return f"<BandedDesign on {space}: band={self.band}, cost={self.cost:.6g}>"
 
     def __str__(self) -> str:
-        plant, cost = self._record.problem.plant, describe_cost(self.cost, self.cost_error)
+        plant = self._record.problem.plant
+        cost = describe_cost(self.cost, self.cost_error)
         if self._centralized > 0:
             cost += f", {self.cost / self._centralized:.5g} times the centralized cost"
         return summary("BandedDesign", plant, band=self.band, cost=cost, gain=self._record.gain.how)
@@ -177,9 +180,11 @@ def banded_lqr(
     >>> design.gain.shape, cs.is_stable(design.closed_loop)
     ((5, 15), True)
     """
-    runner, hops = Runner.parse(workers, executor, progress), single_band(band)
+    runner = Runner.parse(workers, executor, progress)
+    hops = single_band(band)
     problem = lqr_problem(sys, Q, R, N, B1, integral_action)
-    plant, start = problem.plant, None
+    plant = problem.plant
+    start = None
     if initial is not None:
         start = read_operator(
             initial,

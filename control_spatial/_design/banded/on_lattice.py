@@ -24,7 +24,8 @@ _LARGE_RING = 4000
 
 
 def lattice_gain(problem: Problem, hops: int, initial: Operator | None) -> Gain:
-    lattice, (n, m) = cast(Lattice, problem.space), problem.plant.operators.B.shape
+    lattice = cast(Lattice, problem.space)
+    n, m = problem.plant.operators.B.shape
     offsets = sites_within(lattice, hops, n * m)
     tap, rows, columns = np.indices((len(offsets), m, n)).reshape(3, -1)
     kernels = [block([list(problem.plant.wrapped[:2])]), problem.weight, problem.covariance]
@@ -48,11 +49,10 @@ def lattice_gain(problem: Problem, hops: int, initial: Operator | None) -> Gain:
     ring = lattice if lattice.finite and 2 * hops >= min(lattice.shape) else None
     posed, grid = pose(side)
     while True:
-        outcome, side = local_optimum(posed, entries), 2 * side
-        entries, last = (
-            outcome.point.entries,
-            grid == lattice or grid.count * 2**lattice.ndim > _MOST_POINTS,
-        )
+        outcome = local_optimum(posed, entries)
+        side = 2 * side
+        entries = outcome.point.entries
+        last = grid == lattice or grid.count * 2**lattice.ndim > _MOST_POINTS
         posed, grid = pose(side)
         finer = posed.evaluate(entries)
         settled = (

@@ -65,7 +65,8 @@ def network_gain(problem: Problem, hops: int, initial: Operator | None, runner: 
 
 def gain_pattern(problem: Problem, hops: int) -> Sparse:
     """Return true where an input's site hears a state's site within the band."""
-    plant, graph = problem.plant, graph_of(problem.space)
+    plant = problem.plant
+    graph = graph_of(problem.space)
     return pattern(graph.reversed.windows(plant.inputs.layout, hops) @ plant.states.by_site)
 
 
@@ -91,15 +92,18 @@ class _OpenWindows(NetworkWindows):
 
 def _window_gain(problem: Problem, hops: int, allowed: Sparse, runner: Runner) -> Sparse:
     """Take each site's rows from the LQR gain of its window, one hop wider than the band."""
-    plant, graph = problem.plant, graph_of(problem.space)
+    plant = problem.plant
+    graph = graph_of(problem.space)
     # A site's own dynamics may depend on sites that it does not hear.
     both = Graph(sparse.csr_array(graph.hears + graph.tells))
     windows = _OpenWindows(replace(problem, plant=plant.on(both)), Locality(hops + 1, hops + 1))
-    n, pieces = plant.states.size, []
+    n = plant.states.size
+    pieces = []
     for sites, solutions in Windows.solve(
         windows, np.unique(plant.inputs.layout), runner, Goal.GUESS
     ):
-        members, order = windows.members(sites).rows, windows.state_counts[sites[0]]
+        members = windows.members(sites).rows
+        order = windows.state_counts[sites[0]]
         for at, places, response in solutions.parts():
             inputs = members[at, order:] - n
             own = plant.inputs.layout[inputs] == sites[at, None]
@@ -122,10 +126,8 @@ def _repaired(problem: Problem, K: Sparse, allowed: Sparse) -> Gain:
         if pole is None or repairs == _REPAIRS:
             raise NoGainFound
         change = _patch(problem, A + B @ K, K, allowed, pole)
-        K, repairs = (
-            K + (_push(B, allowed, pole, problem.discrete) if change is None else change),
-            repairs + 1,
-        )
+        K = K + (_push(B, allowed, pole, problem.discrete) if change is None else change)
+        repairs = repairs + 1
         pole = unstable_pole(A + B @ K, problem.discrete)
     return Gain(
         K,
@@ -137,8 +139,10 @@ def _repaired(problem: Problem, K: Sparse, allowed: Sparse) -> Gain:
 
 def _patch(problem: Problem, F: Sparse, K: Sparse, allowed: Sparse, pole: Pole) -> Sparse | None:
     """Return a change that optimizes the gain around a pole, or None if the pole is not local."""
-    plant, share = problem.plant, np.abs(pole.left * pole.right)
-    graph, B = graph_of(problem.space), sparse.csr_array(plant.operators.B)
+    plant = problem.plant
+    share = np.abs(pole.left * pole.right)
+    graph = graph_of(problem.space)
+    B = sparse.csr_array(plant.operators.B)
     order = csgraph.breadth_first_order(
         graph.hears, plant.states.layout[share.argmax()], False, False
     )
@@ -151,11 +155,10 @@ def _patch(problem: Problem, F: Sparse, K: Sparse, allowed: Sparse, pole: Pole) 
     rows, columns = allowed[u][:, x].nonzero()
     if share[x].sum() < 0.9 * share.sum() or len(rows) == 0:
         return None
-    own, both = K[u][:, x], np.append(x, plant.states.size + u)
-    weight, noise = (
-        sparse.csr_array(problem.weight)[both][:, both],
-        sparse.csr_array(problem.covariance)[x][:, x],
-    )
+    own = K[u][:, x]
+    both = np.append(x, plant.states.size + u)
+    weight = sparse.csr_array(problem.weight)[both][:, both]
+    noise = sparse.csr_array(problem.covariance)[x][:, x]
     posed = _pose(
         block([[F[x][:, x] - B[x][:, u] @ own, B[x][:, u]]]),
         weight,

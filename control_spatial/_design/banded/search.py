@@ -46,8 +46,10 @@ class NoGainFound(ValueError):
 
 def judge_gain(problem: Problem, K: Operator, space: Space | None = None) -> Performance:
     """Check a gain on the problem as the user posed it."""
-    space, (A, B, _, _) = space or problem.space, problem.plant.operators
-    C, closed = block([[space.identity(A.shape[0])], [K]]), space.wrapped(A + B @ K)
+    space = space or problem.space
+    A, B, _, _ = problem.plant.operators
+    C = block([[space.identity(A.shape[0])], [K]])
+    closed = space.wrapped(A + B @ K)
     return operator_performance(space, closed, problem.B1, C, problem.weight, problem.discrete)
 
 
@@ -84,7 +86,8 @@ def _round_off(posed: GainProblem) -> float:
 def _cut_centralized(posed: GainProblem) -> list[Array]:
     in_modes = np.iscomplexobj(posed.plant)
     n = posed.plant.shape[1]
-    plant, weight = posed.plant, posed.weight
+    plant = posed.plant
+    weight = posed.weight
     if in_modes:
         halves = slice(n), slice(n, None)
         plant = np.block([realify(plant[..., half]) for half in halves])

@@ -24,7 +24,8 @@ class Basis(NamedTuple):
     def lags(cls, rates: Array, discrete: bool) -> "Basis":
         """Chain all-pass sections. In discrete time the bilinear map makes rate one a delay."""
         B = np.sqrt(2 * rates)[:, None]
-        A, one = -np.tril(B @ B.T, -1) - np.diag(rates), np.eye(len(rates))
+        A = -np.tril(B @ B.T, -1) - np.diag(rates)
+        one = np.eye(len(rates))
         if not discrete:
             return cls(A, B)
         resolvent = np.tril(np.linalg.inv(one - A))

@@ -43,12 +43,16 @@ class Expansion:
     """
 
     def __init__(self, windows: Windows, band: BandLike) -> None:
-        problem, runner = windows.problem, Runner()
+        problem = windows.problem
+        runner = Runner()
         optimum, self._solved = optimum_with_freedom(windows, runner)
-        self.problem, self._windows = problem, windows
+        self.problem = problem
+        self._windows = windows
         self.base = accept_optimum(problem, band, optimum, runner)
-        space, cells = problem.space, problem.plant.states.layout
-        hits, count = space.entries(problem.B1), problem.B1.shape[1]
+        space = problem.space
+        cells = problem.plant.states.layout
+        hits = space.entries(problem.B1)
+        count = problem.B1.shape[1]
         links = selection(cells[hits.rows], space.cells).T @ selection(hits.columns, count)
         self._tie_of_cell = sparse.csgraph.connected_components(links @ links.T)[1]
         self.tie_of_source = np.full(count, -1)
@@ -72,7 +76,9 @@ class Expansion:
 
     def curvature(self, tie: int, basis: Basis) -> Sparse:
         """Return H, where a tie's coefficients c add ``c' H c`` to the cost of all cells."""
-        (patches,), problem, order = self.patches([tie]), self.problem, len(basis.A)
+        (patches,) = self.patches([tie])
+        problem = self.problem
+        order = len(basis.A)
         free, direction = channels_of(patches)
         if tie not in self._shared:
             return sparse.eye_array(len(free) * order, format="csr")
@@ -91,9 +97,12 @@ class Expansion:
 
     def design(self, basis: Basis, coefficients: Coefficients) -> Localized:
         """Return the closed loops of some coefficients, with their cost computed afresh."""
-        columns, thetas, costs = [], [], self.base.costs.copy()
+        columns = []
+        thetas = []
+        costs = self.base.costs.copy()
         for tie, table in coefficients.items():
-            (patches,), order = self.patches([tie]), table.shape[1]
+            (patches,) = self.patches([tie])
+            order = table.shape[1]
             own = Basis(basis.A[:order, :order], basis.B[:order])
             added = table * (self.curvature(tie, own) @ table.ravel()).reshape(table.shape)
             ends = np.cumsum([patch.channels for patch in patches])[:-1]
@@ -128,10 +137,12 @@ class Expansion:
         return Patch(column, sources, drive.T, Directions.of(drive.T @ drive))
 
     def _quadrature(self, patches: Sequence[Patch], basis: Basis) -> tuple[Array, Array]:
-        count, discrete = max(256, 4 * len(basis.A)), self.problem.discrete
+        count = max(256, 4 * len(basis.A))
+        discrete = self.problem.discrete
         angles = np.pi * ((np.arange(count) + 0.5) / count - 0.5)
         poles = np.append(poles_of(patches, discrete), -np.abs(analogue_poles(basis.A, discrete)))
-        slow, fast = np.abs(poles).min(), np.abs(poles).max()
+        slow = np.abs(poles).min()
+        fast = np.abs(poles).max()
         # The midpoint rule, in a variable that is stretched to cover every time scale.
         power = 1 + np.log10(fast / slow) // 1.5
         tangents = np.abs(np.tan(angles))
@@ -141,7 +152,8 @@ class Expansion:
 
     def _own_cost(self, patch: Patch, theta: Matrices) -> float:
         A, B, C, _ = patch.column.closed(theta)
-        B, Q = B @ patch.directions.basis, C.T @ patch.column.weight @ C
+        B = B @ patch.directions.basis
+        Q = C.T @ patch.column.weight @ C
         return float(output_power(A[None], B[None], Q[None], self.problem.discrete)[0])
 
 
@@ -151,14 +163,17 @@ def poles_of(patches: Sequence[Patch], discrete: bool) -> Array:
 
 
 def _theta(patch: Patch, basis: Basis, coefficients: Array) -> Matrices:
-    (free, directions), D = patch.shape, np.zeros(patch.column.theta_shape)
-    A, B = np.kron(np.eye(directions), basis.A), np.kron(patch.directions.dual, basis.B)
+    free, directions = patch.shape
+    D = np.zeros(patch.column.theta_shape)
+    A = np.kron(np.eye(directions), basis.A)
+    B = np.kron(patch.directions.dual, basis.B)
     kept = slice(len(A) if coefficients.any() else 0)
     return Matrices(A[kept, kept], B[kept], coefficients.reshape(free, len(A))[:, kept], D)
 
 
 def _whole_cost(design: Localized) -> float:
-    problem, ((A, B, C, _), _) = design.problem, design.closed_loops()
+    problem = design.problem
+    (A, B, C, _), _ = design.closed_loops()
     operators = A, B @ problem.B1, C, problem.weight
     if problem.space.invariant:
         return operator_performance(problem.space, *operators, problem.discrete).cost

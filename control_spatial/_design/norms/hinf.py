@@ -53,7 +53,8 @@ class _Stage:
 
 
 class HinfProgram(Program):
-    name, orders = "H-infinity", (2, 4, 8, 16, 32, 64)
+    name = "H-infinity"
+    orders = (2, 4, 8, 16, 32, 64)
 
     def __init__(self, expansion: Expansion, tolerance: float) -> None:
         super().__init__(expansion, tolerance)
@@ -81,7 +82,9 @@ class HinfProgram(Program):
         return sum(patch.channels for patch in self._patches) * order <= _MOST_COEFFICIENTS
 
     def solve(self, order: int, bound: float | None) -> Candidate | None:
-        stage, free, tolerance = self._stage(order), bound is None, self.tolerance
+        stage = self._stage(order)
+        free = bound is None
+        tolerance = self.tolerance
         target = bound and bound / self.scale * (1 - self._margin)
         grid = stage.grid.scaled(1 / self.scale)
         found = self._start(len(grid.free), order, free)
@@ -93,7 +96,8 @@ class HinfProgram(Program):
             if solved is None:
                 return None
             flat, level = found = solved
-            gains, cost = grid.gains(flat), float(flat @ (stage.curvature @ flat))
+            gains = grid.gains(flat)
+            cost = float(flat @ (stage.curvature @ flat))
             if gains.max() > level * (1 + tolerance / 5) + 1e-8:
                 continue
             if free and self._share * cost > tolerance * level / 3 + 1e-8:
@@ -137,13 +141,12 @@ class HinfProgram(Program):
 
     def _stage(self, order: int) -> _Stage:
         if order not in self._stages:
-            expansion, problem = self.expansion, self.expansion.problem
+            expansion = self.expansion
+            problem = self.expansion.problem
             poles = poles_of(self._patches, problem.discrete)
             rates = _rates(np.abs(poles), order, problem.discrete)
-            basis, (waves, _) = (
-                Basis.lags(rates, problem.discrete),
-                wave_grid(problem.space, _WAVENUMBERS),
-            )
+            basis = Basis.lags(rates, problem.discrete)
+            waves, _ = wave_grid(problem.space, _WAVENUMBERS)
             frequencies = covering_frequencies(np.append(-rates, _telling(poles)), _PHASE_STEP)
             frequencies = mirrored(frequencies) if problem.space.invariant else frequencies
             places = np.arange(len(waves) * len(frequencies)).reshape(len(waves), -1)
@@ -159,7 +162,8 @@ class HinfProgram(Program):
 
     def _sampled(self, basis: Basis, frequencies: Array, waves: Array) -> Grid:
         """The coefficients are scaled so that they cost shares of the H2 design's cost."""
-        discrete, count = self.expansion.problem.discrete, len(waves) * len(frequencies)
+        discrete = self.expansion.problem.discrete
+        count = len(waves) * len(frequencies)
         _, T, U, S = sample(self._patches, self._view, frequencies, waves, discrete)
         values = np.sqrt(self.base_cost) * basis.at(points_at(frequencies, discrete))
         return Grid(

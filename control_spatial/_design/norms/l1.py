@@ -38,11 +38,13 @@ class _Posed(NamedTuple):
 
 
 class L1Program(Program):
-    name, orders = "L1", (2, 4, 8, 16, 32, 64, 128, 256, 512)
+    name = "L1"
+    orders = (2, 4, 8, 16, 32, 64, 128, 256, 512)
 
     def __init__(self, expansion: Expansion, tolerance: float) -> None:
         super().__init__(expansion, tolerance)
-        space, (A, B, C, _) = expansion.problem.space, loop_of(expansion.base).wrapped
+        space = expansion.problem.space
+        A, B, C, _ = loop_of(expansion.base).wrapped
         sums = space.entries(impulse_sum(space, A, B, C))
         places = sums.rows, expansion.tie_of_source[sums.columns]
         shares = sparse.csr_array((sums.values, places), shape=(C.shape[0], space.cells))
@@ -53,7 +55,8 @@ class L1Program(Program):
         self._unit = np.sqrt(self.base_cost / max(1, len(expansion.ties)))
         self._impulses: dict[int, list[Impulses]] = {}
         self._orders = np.zeros(space.cells, dtype=int)
-        self._examined, self._priced = np.zeros(0, dtype=int), np.zeros(0, dtype=int)
+        self._examined = np.zeros(0, dtype=int)
+        self._priced = np.zeros(0, dtype=int)
 
     @property
     def scale(self) -> float:
@@ -69,7 +72,8 @@ class L1Program(Program):
         return max([1.0, *(patch.memory / order for patch in self._foremost())])
 
     def solve(self, order: int, bound: float | None) -> Candidate | None:
-        target, sums = bound and _AIM * bound / self.scale, self._shares.sum(axis=1)
+        target = bound and _AIM * bound / self.scale
+        sums = self._shares.sum(axis=1)
         self._admit(np.flatnonzero(sums > (target or 1 - self.tolerance)))
         self._raise(self._movers(self._priced), order)
         for attempt in count():
@@ -142,7 +146,8 @@ class L1Program(Program):
         return any(tie in self._impulses for tie in behind.tolist())
 
     def _pose(self) -> _Posed:
-        ties, others = np.array(sorted(self._impulses), dtype=int), np.ones(len(self._orders))
+        ties = np.array(sorted(self._impulses), dtype=int)
+        others = np.ones(len(self._orders))
         others[ties] = 0
         written = [(self._impulses[tie], int(self._orders[tie])) for tie in ties.tolist()]
         terms = Terms.of(self.expansion.problem.space, written, self._shares.shape[0])
@@ -155,8 +160,10 @@ class L1Program(Program):
 
     def _least_cost(self, posed: _Posed, level: float) -> Solution:
         """The unknowns are y, then a bound on the size of each term."""
-        (offset, table, motion, totals, taps), rows = posed.terms, posed.rows
-        one, pick = sparse.eye_array(len(offset)), selection(taps, table.shape[1])
+        offset, table, motion, totals, taps = posed.terms
+        rows = posed.rows
+        one = sparse.eye_array(len(offset))
+        pick = selection(taps, table.shape[1])
         A = sparse.block_array(
             [[motion, None], [table, -one], [-table, -one], [None, totals[rows]]]
         )
@@ -174,7 +181,8 @@ class L1Program(Program):
         return Solution(point, prices[-len(rows) :])
 
     def _candidate(self, posed: _Posed, point: Array) -> Candidate:
-        flat, orders = self._unit * point[posed.terms.taps], self._orders[posed.ties]
+        flat = self._unit * point[posed.terms.taps]
+        orders = self._orders[posed.ties]
         channels = [sum(p.channels for p in tie) for tie in self.expansion.patches(posed.ties)]
         pieces = np.split(flat, np.cumsum(orders * channels, dtype=int))
         tables = {
@@ -188,8 +196,11 @@ class L1Program(Program):
 
 def _least_level(posed: _Posed) -> Solution:
     """The unknowns are y, the positive and the negative part of each term, and the level."""
-    (offset, table, motion, totals, _), rows = posed.terms, posed.rows
-    (terms, size), one, totals = table.shape, sparse.eye_array(len(offset)), totals[rows]
+    offset, table, motion, totals, _ = posed.terms
+    rows = posed.rows
+    terms, size = table.shape
+    one = sparse.eye_array(len(offset))
+    totals = totals[rows]
     equal = sparse.block_array(
         [[motion, None, None, None], [-table, one, -one, sparse.csr_array((terms, 1))]]
     )

@@ -50,11 +50,15 @@ class Cones:
         # A cone holds the level and then the loop, each as a function of 1, c and the level.
         rows = np.pad(np.hstack([loops.real, loops.imag]), ((0, 0), (1, 0), (0, 1)))
         rows[:, 0, -1] = 1
-        table, cone = np.concatenate(rows), clarabel.SecondOrderConeT(rows.shape[1])
+        table = np.concatenate(rows)
+        cone = clarabel.SecondOrderConeT(rows.shape[1])
         if task.level is None:
-            A, b, slope = -table[:, 1:], table[:, 0], np.eye(table.shape[1] - 1)[-1]
+            A = -table[:, 1:]
+            b = table[:, 0]
+            slope = np.eye(table.shape[1] - 1)[-1]
         else:
-            A, b = -table[:, 1:-1], table[:, 0] + task.level * table[:, -1]
+            A = -table[:, 1:-1]
+            b = table[:, 0] + task.level * table[:, -1]
             slope = np.zeros(A.shape[1])
         point, _ = solve_conic(task.curvature, slope, A, b, [cone] * len(T), self._gap)
         if point is None:
@@ -68,12 +72,15 @@ class Charges:
     name = "L-BFGS-B"
 
     def __init__(self, slack: float) -> None:
-        self._slack, self._prices = slack, dict[bool, float]()
+        self._slack = slack
+        self._prices = dict[bool, float]()
 
     def solve(self, task: Task, start: Reached) -> Reached | None:
         """Return None if the level is out of reach."""
-        free, before = task.level is None, np.inf
-        price, found = self._prices.get(free, _FIRST_PRICE), start
+        free = task.level is None
+        before = np.inf
+        price = self._prices.get(free, _FIRST_PRICE)
+        found = start
         for _ in range(_STAGES):
             found = self._minimize(task, found, price)
             excess = task.grid.gains(found.coefficients).max() / found.level - 1
@@ -83,12 +90,16 @@ class Charges:
             # An excess that no price lowers shows that the bound is out of reach.
             if not free and excess > 0.9 * before:
                 return None
-            price, before = price * _RISE, excess
+            price = price * _RISE
+            before = excess
         raise SolverFailure.of(self.name, f"the gain still exceeded its level by {excess:.1e}")
 
     def _minimize(self, task: Task, start: Reached, price: float) -> Reached:
-        grid, free = task.grid, task.level is None
-        U, S, units = adjoint(grid.U), adjoint(grid.S), _units(task, price)
+        grid = task.grid
+        free = task.level is None
+        U = adjoint(grid.U)
+        S = adjoint(grid.S)
+        units = _units(task, price)
         # The level acts on every singular value, so it is scaled by their number.
         step = 1 / np.sqrt(price * len(grid.T) * min(grid.T.shape[1:]))
 
@@ -96,8 +107,10 @@ class Charges:
             return start.coefficients + (units @ point[:-1].reshape(len(units), -1, 1)).ravel()
 
         def objective(point: Array) -> tuple[float, Array]:
-            c, top = coefficients(point), step * point[-1]
-            T, pull = grid.loops(c), task.curvature @ c
+            c = coefficients(point)
+            top = step * point[-1]
+            T = grid.loops(c)
+            pull = task.curvature @ c
             squares, V = np.linalg.eigh(adjoint(T) @ T)
             gains = np.sqrt(np.abs(squares))
             excess = np.maximum(gains - top, 0)

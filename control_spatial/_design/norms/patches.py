@@ -38,7 +38,8 @@ class Fan:
     """An operator, read by columns."""
 
     def __init__(self, space: Space, operator: Operator) -> None:
-        self._space, self._entries = space, space.entries(operator)
+        self._space = space
+        self._entries = space.entries(operator)
         self._by_column = selection(self._entries.columns, operator.shape[1]).T.tocsr()
 
     def of(self, columns: Places) -> tuple[Places, Array]:
@@ -79,7 +80,8 @@ class Patch(NamedTuple):
 
     def seen(self, view: Fan) -> tuple[Places, Matrices]:
         """Return the outputs that it moves, and the system from the sources and t to them."""
-        (A, B, C, D), starts = self.column.system, self.column.starts
+        A, B, C, D = self.column.system
+        starts = self.column.starts
         outputs, M = view.of(Places(self.column.members.rows[0], self.column.members.offsets))
         B, D = (np.hstack([X[:, :starts] @ self.B1, X[:, starts:]]) for X in (B, D))
         return outputs, Matrices(A, B, M @ C, M @ D)
@@ -100,14 +102,19 @@ class Samples(NamedTuple):
 def sample(
     patches: Sequence[Patch], view: Fan, frequencies: Array, waves: Array, discrete: bool
 ) -> Samples:
-    seen, points = [patch.seen(view) for patch in patches], points_at(frequencies, discrete)
+    seen = [patch.seen(view) for patch in patches]
+    points = points_at(frequencies, discrete)
     rows = np.unique(np.concatenate([outputs.rows for outputs, _ in seen]))
     sources = np.unique(np.concatenate([patch.sources.rows for patch in patches]))
-    T, U, S = np.zeros((len(waves), len(points), len(rows), len(sources)), dtype=complex), [], []
+    T = np.zeros((len(waves), len(points), len(rows), len(sources)), dtype=complex)
+    U = []
+    S = []
     for patch, (outputs, (A, B, C, D)) in zip(patches, seen, strict=True):
         local = C @ np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A, B[None]) + D
-        answers, own = outputs.phases(rows, waves)[:, None] @ local, np.unique(patch.sources.rows)
-        hits, count = patch.sources.phases(sources, waves).swapaxes(1, 2), len(patch.sources.rows)
+        answers = outputs.phases(rows, waves)[:, None] @ local
+        own = np.unique(patch.sources.rows)
+        hits = patch.sources.phases(sources, waves).swapaxes(1, 2)
+        count = len(patch.sources.rows)
         at = np.searchsorted(sources, own)
         T[..., at] += answers[..., :count] @ hits[:, None, :, at]
         U.append(answers[..., count:])

@@ -36,7 +36,8 @@ class Program(ABC):
     orders: ClassVar[tuple[int, ...]]
 
     def __init__(self, expansion: Expansion, tolerance: float) -> None:
-        self.expansion, self.tolerance = expansion, tolerance
+        self.expansion = expansion
+        self.tolerance = tolerance
         self.base_cost = float(expansion.base.costs.sum()) or 1.0
 
     @property

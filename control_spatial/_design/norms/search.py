@@ -17,7 +17,8 @@ from .solvers import SolverFailure
 def search(
     kind: type[Program], windows: Windows, band: BandLike, gamma: float | None, tol: float
 ) -> Localized:
-    bound, tolerance = None if gamma is None else positive(gamma, "gamma"), positive(tol, "tol")
+    bound = None if gamma is None else positive(gamma, "gamma")
+    tolerance = positive(tol, "tol")
     program = kind(Expansion(windows, band), tolerance)
     if program.scale <= (bound or 0) and _norm(program.h2_design) <= (bound or np.inf):
         return program.h2_design
@@ -38,12 +39,16 @@ def _norm(design: Localized) -> float:
 
 def _raise_order(program: Program, bound: float | None) -> Localized:
     """Double the order until the norm, or under a bound that is met the cost, has settled."""
-    order, change = program.orders[0], np.inf
+    order = program.orders[0]
+    change = np.inf
     best, met = _best_of_order(program, order, bound)
     for higher in filter(program.fits, program.orders[1:]):
-        order, (found, reached), before = higher, _best_of_order(program, higher, bound), change
+        order = higher
+        found, reached = _best_of_order(program, higher, bound)
+        before = change
         change = _change(best, found, met) * program.slowness(order) if reached == met else np.inf
-        best, met = found, reached
+        best = found
+        met = reached
         # Changes that shrink fast bound the next one, which saves the largest program.
         if change <= program.tolerance or (
             change < before / 4 < np.inf and change**2 <= program.tolerance * before / 2

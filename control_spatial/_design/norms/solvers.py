@@ -57,11 +57,14 @@ def solve_conic(
 
     The leading unknowns alone have a curvature.
     """
-    settings, P = clarabel.DefaultSettings(), sparse.csc_matrix(2 * sparse.triu(curvature))
-    settings.verbose, settings.tol_gap_rel = False, gap
+    settings = clarabel.DefaultSettings()
+    P = sparse.csc_matrix(2 * sparse.triu(curvature))
+    settings.verbose = False
+    settings.tol_gap_rel = gap
     P.resize(len(slope), len(slope))
     for regularization, unit in _ATTEMPTS:
-        settings.static_regularization_constant, settings.tol_gap_abs = regularization, unit * gap
+        settings.static_regularization_constant = regularization
+        settings.tol_gap_abs = unit * gap
         program = unit * P, unit * slope, sparse.csc_matrix(A), b, cones
         found = clarabel.DefaultSolver(*program, settings).solve()
         if str(found.status) in ("PrimalInfeasible", "AlmostPrimalInfeasible"):

@@ -40,7 +40,9 @@ class Impulses(NamedTuple):
         units = np.where(np.arange(B.shape[1]) < len(patch.sources.rows), 1, unit)
         sizes = np.abs(_motion(A, B * units, _RUN)).max(axis=(0, 2))
         sizes = np.where(sizes > 0, sizes, 1.0)
-        A, B, C = A * sizes / sizes[:, None], B * units / sizes[:, None], C * sizes
+        A = A * sizes / sizes[:, None]
+        B = B * units / sizes[:, None]
+        C = C * sizes
         poles, vectors = np.linalg.eig(A)
         modes = np.where(poles.imag < 0, vectors.imag, vectors.real)
         modes = modes if np.linalg.cond(modes) < _MODAL_CONDITION else np.eye(len(A))
@@ -57,7 +59,8 @@ class Impulses(NamedTuple):
     @property
     def entries(self) -> int:
         """The most entries that one step adds to the program."""
-        (outputs, inputs), states = self.system.D.shape, len(self.system.A)
+        outputs, inputs = self.system.D.shape
+        states = len(self.system.A)
         return self.excitation.size * (outputs + states) * (states + inputs)
 
 
@@ -108,24 +111,26 @@ class _Writer:
         self.taps = [np.zeros(0, dtype=int)]
 
     def new_terms(self, *shape: int) -> Array:
-        first, self.count = self.count, self.count + prod(shape)
+        first = self.count
+        self.count = self.count + prod(shape)
         return np.arange(first, self.count).reshape(shape)
 
     def new_unknowns(self, *shape: int) -> Array:
-        first, self.size = self.size, self.size + prod(shape)
+        first = self.size
+        self.size = self.size + prod(shape)
         return np.arange(first, self.size).reshape(shape)
 
     def write(self, patch: Impulses, terms: Array, order: int) -> None:
         """Add a patch, whose `terms` run over steps, sources and outputs."""
-        (A, B, C, D), (directions, sources), steps = (
-            patch.system,
-            patch.excitation.shape,
-            len(terms),
-        )
+        A, B, C, D = patch.system
+        directions, sources = patch.excitation.shape
+        steps = len(terms)
         taps = self.new_unknowns(B.shape[1] - sources, directions, order)
         self.taps.append(taps.ravel())
-        taps, states = taps.T, self.new_unknowns(steps, directions, len(A))
-        tail, alone = self.new_terms(sources, len(A)), _motion(A, B[:, :sources], steps + 1)
+        taps = taps.T
+        states = self.new_unknowns(steps, directions, len(A))
+        tail = self.new_terms(sources, len(A))
+        alone = _motion(A, B[:, :sources], steps + 1)
         self.totals.append(_stacked(patch.prices, patch.outputs.rows, tail))
         self.motion += [
             _stacked(-np.eye(len(A)), states, states),
@@ -168,7 +173,8 @@ def _stacked(block: Array, rows: Array, columns: Array) -> tuple[Array, Array, A
 
 def _pairs(patch: Impulses, height: int) -> Places:
     """Return an entry of the closed loop for each source and each output."""
-    sources, outputs = patch.sources, patch.outputs
+    sources = patch.sources
+    outputs = patch.outputs
     rows = (sources.rows[:, None].astype(int) * height + outputs.rows).ravel()
     offsets = sources.offsets[:, None] + outputs.offsets
     return Places(rows, offsets.reshape(len(rows), offsets.shape[-1]))
@@ -178,13 +184,16 @@ def _motion(A: Array, B: Array, steps: int) -> Array:
     """Return ``A^t B`` for the first steps."""
     states = B[None]
     while len(states) < steps:
-        states, A = np.concatenate([states, A @ states]), A @ A
+        states = np.concatenate([states, A @ states])
+        A = A @ A
     return states[:steps]
 
 
 def _absolute_sum(A: Array, B: Array, C: Array) -> Array:
-    states, leap = _motion(A, B, _RUN), np.linalg.matrix_power(A, _RUN)
+    states = _motion(A, B, _RUN)
+    leap = np.linalg.matrix_power(A, _RUN)
     total = np.zeros((len(C), B.shape[1]))
     while np.abs(states).max() > 1e-12:
-        total, states = total + np.abs(C @ states).sum(axis=0), leap @ states
+        total = total + np.abs(C @ states).sum(axis=0)
+        states = leap @ states
     return total

@@ -18,16 +18,16 @@ def product_sum(
     pairs: Iterable[tuple[Array, Array]], start: Array | float = 0.0
 ) -> tuple[Array, Array]:
     """Return ``start + sum(A @ B)`` as a rounded part and a remainder."""
-    total, lost = np.asarray(start), np.zeros(())
+    total = np.asarray(start)
+    lost = np.zeros(())
     for A, B in pairs:
-        (A_high, A_low), (B_high, B_low) = _halves(A), _halves(B)
+        A_high, A_low = _halves(A)
+        B_high, B_low = _halves(B)
         for k in range(A.shape[-1]):
-            a, b, c, d = (
-                A_high[..., k, None],
-                A_low[..., k, None],
-                B_high[..., k, None, :],
-                B_low[..., k, None, :],
-            )
+            a = A_high[..., k, None]
+            b = A_low[..., k, None]
+            c = B_high[..., k, None, :]
+            d = B_low[..., k, None, :]
             term = A[..., k, None] * B[..., k, None, :]
             total, error = two_sum(total, term)
             lost = lost + (error + (b * d - (((term - a * c) - b * c) - a * d)))

@@ -29,7 +29,8 @@ def root_rows(weight: Array) -> Array:
 
 def root_and_inverse(weight: Array) -> tuple[Array, Array]:
     """Return `root_rows`, and a right inverse of it that does not depend on the units."""
-    root, scale = root_rows(weight), diagonal_scale(diagonal(weight))
+    root = root_rows(weight)
+    scale = diagonal_scale(diagonal(weight))
     return root, np.linalg.pinv(root / scale) / scale[:, None]
 
 

@@ -25,13 +25,16 @@ def _relax(links: Sparse, lengths: Array, pairs: Array) -> Array:
     """Run Bellman and Ford's method from every start, only as far as its own pairs need."""
     count = links.shape[0]
     sources, first = np.unique(pairs // count, return_index=True)
-    known, distances = sources * (count + 1), np.zeros(len(sources))
-    frontier, spent = known, distances
+    known = sources * (count + 1)
+    distances = np.zeros(len(sources))
+    frontier = known
+    spent = distances
     while True:
         place = np.minimum(np.searchsorted(known, pairs), len(known) - 1)
         found = np.where(known[place] == pairs, distances[place], np.inf)
         owner, kept = gather(links, frontier % count)
-        source, spent = frontier[owner] // count, spent[owner] + lengths[kept]
+        source = frontier[owner] // count
+        spent = spent[owner] + lengths[kept]
         useful = spent < np.maximum.reduceat(found, first)[np.searchsorted(sources, source)]
         if not useful.any():
             return found
@@ -40,4 +43,7 @@ def _relax(links: Sparse, lengths: Array, pairs: Array) -> Array:
         order = np.lexsort((totals, keys))
         best = order[np.diff(keys[order], prepend=-1) != 0]
         better = best[best >= len(known)]
-        frontier, spent, known, distances = keys[better], totals[better], keys[best], totals[best]
+        frontier = keys[better]
+        spent = totals[better]
+        known = keys[best]
+        distances = totals[best]

@@ -34,7 +34,8 @@ def reachable_from(matrix: Sparse, rows: Array, hops: float = np.inf) -> Array:
     reached = frontier = np.unique(rows)
     while len(frontier) and hops > 0:
         frontier = np.setdiff1d(neighbours(matrix, frontier), reached)
-        reached, hops = np.union1d(reached, frontier), hops - 1
+        reached = np.union1d(reached, frontier)
+        hops = hops - 1
     return reached
 
 
@@ -65,9 +66,12 @@ def cut_with_rest(matrix: Sparse, rows: Array, columns: Array) -> tuple[Array, A
 
 def _cut(matrix: Sparse, rows: Array, columns: Array) -> tuple[Array, Array, Array, Array]:
     """Return the pieces, then the row, key and value of each entry that falls outside them."""
-    (count, height), width, stride = rows.shape, columns.shape[1], matrix.shape[1]
+    count, height = rows.shape
+    width = columns.shape[1]
+    stride = matrix.shape[1]
     owner, stored = gather(matrix, rows.ravel())
-    piece, values = owner // max(1, height), matrix.data[stored]
+    piece = owner // max(1, height)
+    values = matrix.data[stored]
     keys = piece * stride + matrix.indices[stored]
     wanted = np.append((np.arange(count)[:, None] * stride + columns).ravel(), count * stride)
     place = np.searchsorted(wanted, keys)
@@ -88,7 +92,8 @@ def components(matrix: Sparse, connection: str = "weak") -> Iterator[Array]:
     if matrix.shape[0] == 0:
         return
     labels = csgraph.connected_components(pattern(matrix), connection=connection)[1]
-    order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
+    order = np.argsort(labels, kind="stable")
+    sizes = np.bincount(labels)
     first = np.cumsum(sizes) - sizes
     for same in groups(sizes):
         size = int(sizes[same[0]])
@@ -98,7 +103,9 @@ def components(matrix: Sparse, connection: str = "weak") -> Iterator[Array]:
 
 def scatter(pieces: Iterable[tuple[Array, Array, Array]], shape: tuple[int, int]) -> Sparse:
     """Sum dense blocks (or stacks), each with its rows and columns, into a sparse matrix."""
-    rows, columns, values = [np.zeros(0, np.int32)], [np.zeros(0, np.int32)], [np.zeros(0)]
+    rows = [np.zeros(0, np.int32)]
+    columns = [np.zeros(0, np.int32)]
+    values = [np.zeros(0)]
     for block, block_rows, block_columns in pieces:
         *stack, i, j = np.nonzero(block)
         rows.append(block_rows.astype(np.int32)[(*stack, i)])

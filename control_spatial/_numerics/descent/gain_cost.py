@@ -91,8 +91,10 @@ class GainProblem:
 
     def evaluate(self, entries: Array) -> Point | None:
         """Return None unless the gain stabilizes."""
-        n, K = self.plant.shape[1], self.gains(entries)
-        B, F = self.plant[..., n:], self.closed(entries)
+        n = self.plant.shape[1]
+        K = self.gains(entries)
+        B = self.plant[..., n:]
+        F = self.closed(entries)
         priced = self.weight[..., :n] + self.weight[..., n:] @ K
         with np.errstate(all="ignore"):
             solved = (
@@ -103,10 +105,8 @@ class GainProblem:
             if solved is None:
                 return None
             P, X, decay = solved
-            cost, pulled = (
-                float(self.shares @ (P * self.noise.conj()).sum(axis=(1, 2)).real),
-                adjoint(B) @ P,
-            )
+            cost = float(self.shares @ (P * self.noise.conj()).sum(axis=(1, 2)).real)
+            pulled = adjoint(B) @ P
             gradient = 2 * self.project(
                 (priced[:, n:] + (pulled @ F if self.discrete else pulled)) @ X
             )
@@ -119,7 +119,8 @@ class GainProblem:
         """Return the cost matrices, the covariances and the slowest decay, if F is stable."""
         count, n, _ = F.shape
         if n <= _KRONECKER_ORDER:
-            decay, one = float(self.rates(np.linalg.eigvals(F)).min()), np.eye(n)
+            decay = float(self.rates(np.linalg.eigvals(F)).min())
+            one = np.eye(n)
             if not decay > 0:
                 return None
             change = F - self.discrete * one
@@ -147,7 +148,8 @@ class GainProblem:
             [solver.solve_dual(real(M)) for solver, M in zip(solvers, self.noise, strict=True)]
         )
         if np.iscomplexobj(F):
-            P, X = complexify(P), complexify(X)
+            P = complexify(P)
+            X = complexify(X)
         return P, X, min(float(self.rates(solver.poles).min()) for solver in solvers)
 
     @cached_property
@@ -164,7 +166,8 @@ class GainProblem:
         def inverses(ridge: float) -> list[Array]:
             found = []
             for own in self._row_groups:
-                columns, phases = self.columns[own], self.phases[:, own]
+                columns = self.columns[own]
+                phases = self.phases[:, own]
                 blocks = (
                     X[:, columns[:, :, None], columns[:, None]]
                     * phases[..., None]

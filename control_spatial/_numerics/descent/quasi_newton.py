@@ -63,7 +63,8 @@ def descend(
         if found is None:
             memory.clear()
             continue
-        moved, change = found.entries - point.entries, found.gradient - point.gradient
+        moved = found.entries - point.entries
+        change = found.gradient - point.gradient
         if moved @ change > 0:
             memory.append((moved, change))
         point = found
@@ -117,16 +118,19 @@ def optimize_gain(problem: GainProblem, start: Point) -> Outcome:
 
 def stabilize(problem: GainProblem, entries: Array) -> Point | None:
     """Find a stabilizing gain: optimize for a plant with more damping, and take that away."""
-    watchful, speed = problem.regularized(1e-2), _speed(problem, entries)
+    watchful = problem.regularized(1e-2)
+    speed = _speed(problem, entries)
     growth = _growth(problem, entries)
-    room, stalls = max(abs(growth), 0.01 * speed), 0
+    room = max(abs(growth), 0.01 * speed)
+    stalls = 0
     for _ in range(100):
         damped = watchful.damped(growth + room)
         if (point := damped.evaluate(entries)) is None:
             room *= 4
             continue
         entries = descend(damped, point, 15, 1e-4).point.entries
-        before, growth = growth, _growth(problem, entries)
+        before = growth
+        growth = _growth(problem, entries)
         if growth < -MARGIN * speed or (growth < -1e3 * EPS * speed and stalls > 3):
             return problem.evaluate(entries)
         # The poles are pushed harder the nearer the damped plant is to instability.
@@ -149,7 +153,8 @@ def _speed(problem: GainProblem, entries: Array) -> float:
 
 
 def _direction(point: Point, memory: Sequence[tuple[Array, Array]], ridge: float) -> Array:
-    direction, weights = -point.gradient, []
+    direction = -point.gradient
+    weights = []
     for moved, change in reversed(memory):
         weights.append(moved @ direction / (moved @ change))
         direction = direction - weights[-1] * change

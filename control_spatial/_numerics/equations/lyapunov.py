@@ -80,7 +80,8 @@ def careful_power(
     def scale(high: Array) -> float:
         return float(((np.sqrt(np.abs(np.diag(high))) @ np.abs(B)) ** 2).sum())
 
-    solver, rest = SchurLyapunov(A, discrete), 0 * Q
+    solver = SchurLyapunov(A, discrete)
+    rest = 0 * Q
     if factor is not None and len(A) <= COMPENSATED_ORDER:
         Q, rest = product_sum([(factor.T, factor)])
     return max(0.0, float(power(*solver.refine(Q, power, rest, scale))))
@@ -90,7 +91,9 @@ class SchurLyapunov:
     """The method of Bartels and Stewart, on the balanced A and for any number of Q."""
 
     def __init__(self, A: Array, discrete: bool) -> None:
-        self._A, self._discrete, one = A, discrete, np.eye(len(A))
+        self._A = A
+        self._discrete = discrete
+        one = np.eye(len(A))
         drift, (self._unit, _) = scipy.linalg.matrix_balance(
             A - discrete * one, permute=False, separate=True
         )
@@ -101,7 +104,8 @@ class SchurLyapunov:
             resolvent = np.linalg.inv(2 * one + self._T)
             kept = np.triu(np.ones_like(A)) + (np.tril(self._T, -1) != 0)
             self._T, turn = scipy.linalg.schur(self._T @ resolvent * kept)
-            self._right, self._Z = self._Z @ resolvent @ turn * np.sqrt(2), self._Z @ turn
+            self._right = self._Z @ resolvent @ turn * np.sqrt(2)
+            self._Z = self._Z @ turn
 
     @property
     def stable(self) -> bool:
@@ -116,7 +120,8 @@ class SchurLyapunov:
 
     def solve_dual(self, S: Array) -> Array:
         """Return an unchecked solution for ``A'`` in place of A."""
-        units, backward = np.outer(self._unit, self._unit), self._T.T[::-1, ::-1]
+        units = np.outer(self._unit, self._unit)
+        backward = self._T.T[::-1, ::-1]
         Y = _sylvester(backward, backward, -(self._Z.T @ (S / units) @ self._Z)[::-1, ::-1])
         return symmetrize(self._right @ Y[::-1, ::-1] @ self._right.T) * units
 
@@ -137,13 +142,17 @@ class SchurLyapunov:
     ) -> tuple[Array, Array]:
         """Correct X, held as a sum of two, until `measure` settles; `scale` sizes its terms."""
         with np.errstate(all="ignore"):
-            high, low = self.solve(Q), np.zeros_like(Q)
-            value, previous, change = measure(high, low), np.inf, np.inf
+            high = self.solve(Q)
+            low = np.zeros_like(Q)
+            value = measure(high, low)
+            previous = np.inf
+            change = np.inf
             noise = EPS**2 * 1e6 if len(Q) <= COMPENSATED_ORDER else EPS
             for _ in range(40):
                 step = self.solve(self._residual(high, low, Q) + rest)
                 high, low = two_sum(high, low + step)
-                before, value = value, measure(high, low)
+                before = value
+                value = measure(high, low)
                 floor = noise * scale(high) / _ACCURACY + 1e-300
                 change = float((np.abs(value - before) / (np.abs(value) + floor)).max(initial=0.0))
                 change = max(change, 1e-4 * float(largest(step) / (largest(high) + 1e-300)))
@@ -159,7 +168,8 @@ class SchurLyapunov:
         return high, low
 
     def _residual(self, high: Array, low: Array, Q: Array) -> Array:
-        A, discrete = self._A, self._discrete
+        A = self._A
+        discrete = self._discrete
         if len(A) > COMPENSATED_ORDER:
             return _residual(A, high, Q, discrete)
         half, rest = product_sum([(high, A)], low @ A)

@@ -47,7 +47,8 @@ def _solve_with(
     method: Callable[[Array, Array, bool, int], Array], plant: Array, weight: Array, discrete: bool
 ) -> tuple[Array, Array, Array]:
     count, n, width = plant.shape
-    P, K = np.empty((count, n, n)), np.empty((count, width - n, n))
+    P = np.empty((count, n, n))
+    K = np.empty((count, width - n, n))
     passed = np.empty(count, dtype=bool)
     with np.errstate(all="ignore"):
         for run in slices(count, n * n, _CACHE_ENTRIES):
@@ -74,12 +75,16 @@ def _double(
 ) -> Array:
     """Run the structure-preserving doubling algorithm; the result will be added to `known`."""
     n = plant.shape[-2]
-    A, B = plant[..., :n], plant[..., n:]
-    H, N, R_inverse = weight[..., :n, :n], weight[..., :n, n:], inverse(weight[..., n:, n:])
+    A = plant[..., :n]
+    B = plant[..., n:]
+    H = weight[..., :n, :n]
+    N = weight[..., :n, n:]
+    R_inverse = inverse(weight[..., n:, n:])
     G = B @ R_inverse @ transpose(B)
     if N.any():
         cross = R_inverse @ transpose(N)
-        A, H = A - B @ cross, H - N @ cross
+        A = A - B @ cross
+        H = H - N @ cross
     if not discrete:
         A, G, H = _cayley(A, G, H)
     for _ in range(doublings):
@@ -88,14 +93,16 @@ def _double(
         mixing = inverse(mixing)
         forward = mixing @ A
         term = transpose(A) @ (H @ forward)
-        H, following = H + term, A @ forward
+        H = H + term
+        following = A @ forward
         total = H if known is None else H + known
         if not _exceeds(term, total, 1e-4):
             # Convergence is quadratic, so a last term needs few digits and no new inverse.
             last = transpose(following) @ (H @ mixing) @ following
             if not _exceeds(last, total, 1e-9) and not (largest(following) > 1e-2).any():
                 return symmetrize(H + last)
-        G, A = G + A @ (mixing @ G) @ transpose(A), following
+        G = G + A @ (mixing @ G) @ transpose(A)
+        A = following
     return symmetrize(H)
 
 
@@ -137,7 +144,8 @@ def _residual(
 ) -> tuple[Array, Array, Array]:
     """Return the closed loop of K, its running cost, and the residual of P as its total cost."""
     n = plant.shape[-2]
-    A, feedback = plant[..., :n], plant[..., n:] @ K
+    A = plant[..., :n]
+    feedback = plant[..., n:] @ K
     weighted = weight[..., :n] + weight[..., n:] @ K
     running = weighted[..., :n, :] + transpose(K) @ weighted[..., n:, :]
     # With A - I in discrete time, slow poles lose no digits to A' P A - P.
@@ -186,7 +194,8 @@ def _first_gains(plant: Array, weight: Array, discrete: bool) -> Iterator[Array]
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore")
-                    A, B = plant[:, :n], plant[:, n:]
+                    A = plant[:, :n]
+                    B = plant[:, n:]
                     P = schur(A, B, W[:n, :n], W[n:, n:], s=W[:n, n:], balanced=balanced)
             except ValueError:
                 continue
@@ -196,7 +205,9 @@ def _first_gains(plant: Array, weight: Array, discrete: bool) -> Iterator[Array]
 def _newton(plant: Array, weight: Array, K: Array, discrete: bool) -> tuple[Array, Array] | None:
     """Run Kleinman's iteration until the correction, which estimates the error, stops shrinking."""
     n = len(plant)
-    P, previous, near = np.zeros((n, n)), np.inf, False
+    P = np.zeros((n, n))
+    previous = np.inf
+    near = False
     for _ in range(100):
         closed, _, residual = _residual(plant, weight, P, K, discrete)
         if not np.isfinite(closed).all() or not np.isfinite(residual).all():

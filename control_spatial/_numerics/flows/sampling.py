@@ -29,7 +29,8 @@ def exponential_integral(A: Array, period: float) -> Array:
     if n == 0:
         return A
     table = np.zeros((*A.shape[:-2], 2 * n, 2 * n))
-    table[..., :n, :n], table[..., :n, n:] = A * period, np.eye(n)
+    table[..., :n, :n] = A * period
+    table[..., :n, n:] = np.eye(n)
     return scipy.linalg.expm(table)[..., :n, n:] * period
 
 
@@ -62,11 +63,10 @@ def over_period(
     price = step * Q + step**2 / 2 * (turn(F) @ Q + Q @ F)
     inside = step**2 / 2 * trace(Q, noise)
     for _ in range(doublings):
-        flow, inside = one + change, 2 * inside + trace(price, spread)
-        spread, price = (
-            tidy(spread + flow @ spread @ turn(flow)),
-            tidy(price + turn(flow) @ price @ flow),
-        )
+        flow = one + change
+        inside = 2 * inside + trace(price, spread)
+        spread = tidy(spread + flow @ spread @ turn(flow))
+        price = tidy(price + turn(flow) @ price @ flow)
         change = tidy(2 * change + change @ change)
     return one + change, spread, price, inside
 

@@ -37,7 +37,8 @@ def stepper(
     action: Callable[[], Action] | None = None,
 ) -> Step:
     """Return the step; `action` may build a faster product with A."""
-    stacks, parts = list(components(abs(A) + abs(N) @ abs(N).T)), _parts(A, length)
+    stacks = list(components(abs(A) + abs(N) @ abs(N).T))
+    parts = _parts(A, length)
     largest_group = max(members.shape[1] for members in stacks)
     if largest_group <= (_STIFF_ORDER if parts > _MANY_PARTS else _DENSE_ORDER):
         return _exponential_step(A, stacks, length, N, generator)
@@ -47,12 +48,15 @@ def stepper(
 def _exponential_step(
     A: Sparse, stacks: list[Array], length: float, N: Sparse, generator: np.random.Generator
 ) -> Step:
-    pieces, intensity = [], sparse.csr_array(N @ N.T)
+    pieces = []
+    intensity = sparse.csr_array(N @ N.T)
     for members in stacks:
         count, n = members.shape
-        blocks, noise = cut(A, members, members), cut(intensity, members, members)
+        blocks = cut(A, members, members)
+        noise = cut(intensity, members, members)
         distinct = 1 if (blocks == blocks[0]).all() and (noise == noise[0]).all() else count
-        blocks, noise = blocks[:distinct], noise[:distinct]
+        blocks = blocks[:distinct]
+        noise = noise[:distinct]
         ramp = np.tile(np.eye(3 * n, k=n), (distinct, 1, 1))
         ramp[:, :n, :n] = blocks * length
         free, held, rising = np.split(scipy.linalg.expm(ramp)[:, :n], 3, axis=2)
@@ -73,7 +77,8 @@ def _exponential_step(
     pushed = length * (held @ N)
 
     def step(z: Array, forcing: tuple[Array, Array] | None) -> tuple[Array, Array]:
-        z, mean = free @ z, generator.standard_normal(N.shape[1]) / np.sqrt(length)
+        z = free @ z
+        mean = generator.standard_normal(N.shape[1]) / np.sqrt(length)
         if forcing is not None:
             z += length * (held @ forcing[0] + rising @ (forcing[1] - forcing[0]))
         if N.nnz:
@@ -85,7 +90,9 @@ def _exponential_step(
 
 def _parts(A: Sparse, length: float) -> int:
     # The growth of |A|^k bounds that of the series, and hardly depends on the units.
-    sizes, rate, bound = np.ones(A.shape[0]), 0.0, abs(A)
+    sizes = np.ones(A.shape[0])
+    rate = 0.0
+    bound = abs(A)
     for _ in range(12):
         sizes = bound @ sizes + 1e-300
         rate += np.log(sizes.max()) / 12
@@ -96,7 +103,8 @@ def _parts(A: Sparse, length: float) -> int:
 def _taylor_step(
     action: Action, parts: int, length: float, N: Sparse, generator: np.random.Generator
 ) -> Step:
-    span, powers = length / parts, np.zeros((_NOISE_TERMS, _NOISE_TERMS))
+    span = length / parts
+    powers = np.zeros((_NOISE_TERMS, _NOISE_TERMS))
     tolerance = _NOISY_TOLERANCE if N.nnz else _TOLERANCE
     for degree in range(_NOISE_TERMS):
         shape = np.polynomial.Legendre.basis(degree, domain=[0, 1]).convert(
@@ -114,7 +122,8 @@ def _taylor_step(
                 rise = (forcing[1] - forcing[0]) / parts
                 pushes[0] += forcing[0] + part * rise
                 pushes[1] += rise
-            term, z = z, z.copy()
+            term = z
+            z = z.copy()
             for order in range(80):
                 term = action(term) + pushes[order] if order < _NOISE_TERMS else action(term)
                 term *= span / (order + 1)

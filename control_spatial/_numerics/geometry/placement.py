@@ -13,8 +13,10 @@ def nilpotent_gain(A: Array, B: Array) -> Array:
     (drift,), _, (unit,), _ = natural_units(
         np.hstack([A, B])[None], np.zeros((1, 0, n + B.shape[1])), False
     )
-    A, B = drift[:, :n], drift[:, n:]
-    gain, rest = np.zeros(B.T.shape), reachable(A, B)
+    A = drift[:, :n]
+    B = drift[:, n:]
+    gain = np.zeros(B.T.shape)
+    rest = reachable(A, B)
     if rest.shape[1] == n:
         rest = np.eye(n)
     # Each pass takes the states that one step can send into those already taken.

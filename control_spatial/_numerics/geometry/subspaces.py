@@ -52,7 +52,8 @@ def _confine(members: Array, drift: Array, rows: Array, pinned: Array) -> Iterat
             rank = ranks[same[0]]
             counts, directions = _new_directions(rotated[same, rank:, :n], pinned[same])
             for alike in groups(counts):
-                at, new = same[alike], directions[alike, : counts[alike[0]]]
+                at = same[alike]
+                new = directions[alike, : counts[alike[0]]]
                 cancelled = rotated[at, :rank]
                 if new.shape[1]:
                     following = np.concatenate([cancelled, new @ drift[at]], axis=1)
@@ -83,7 +84,8 @@ def _new_directions(rows: Array, pinned: Array) -> tuple[Array, Array]:
 
 def _lift(basis: Array, input_directions: Array, needed: Array) -> Array:
     count, n, order = basis.shape
-    inputs, rank = input_directions.shape[1], needed.shape[1]
+    inputs = input_directions.shape[1]
+    rank = needed.shape[1]
     lift = np.zeros((count, n + inputs, order + inputs - rank))
     lift[:, :n, :order] = basis
     lift[:, n:, :order] = input_directions[..., :rank] @ (needed @ basis)
@@ -107,13 +109,15 @@ def restrict(drift: Array, lift: Array, order: int) -> Array:
 
 def reachable(A: Array, B: Array, tolerance: float = RANK_TOLERANCE) -> Array:
     """Return an orthonormal basis of the controllable subspace."""
-    basis, candidates = np.zeros((len(A), 0)), B
+    basis = np.zeros((len(A), 0))
+    candidates = B
     while candidates.size and basis.shape[1] < len(A):
         for _ in range(2):
             candidates = candidates - basis @ (basis.T @ candidates)
         directions, sizes, _ = np.linalg.svd(candidates, full_matrices=False)
         new = directions[:, sizes > tolerance]
-        basis, candidates = np.hstack([basis, new]), A @ new
+        basis = np.hstack([basis, new])
+        candidates = A @ new
     return basis
 
 
@@ -147,7 +151,8 @@ def sorted_schur(A: Array, step: float, worst: Mode) -> tuple[Array, Array, int]
 def _classify(T: Array, step: float) -> Array:
     triangle = scipy.linalg.rsf2csf(T, np.eye(len(T)))[0]
     eigenvalues = np.diag(triangle)
-    rates, scale = growth(eigenvalues, step), max(1.0, float(largest(T)))
+    rates = growth(eigenvalues, step)
+    scale = max(1.0, float(largest(T)))
     modes = np.where(rates < 0, Mode.STABLE, Mode.UNSTABLE)
     noise = _BOUNDARY_TOLERANCE * scale + (4 * EPS / step if step else 0.0)
     for index in np.flatnonzero(np.abs(rates) < 0.05 * scale):

@@ -44,7 +44,8 @@ def natural_units(
 
 def in_units(plant: Array, rows: Array, discrete: bool, unit: Array) -> Scaled:
     """Rescale by the powers of two that are nearest to `unit`, which rounds nothing."""
-    n, unit = plant.shape[1], np.exp2(np.round(np.log2(unit)))
+    n = plant.shape[1]
+    unit = np.exp2(np.round(np.log2(unit)))
     drift = plant - np.eye(*plant.shape[1:]) if discrete else plant
     drift = drift * (unit[:, None, :] / unit[:, :n, None])
     size = largest(drift)
@@ -87,7 +88,8 @@ def _weighted_fit(
     A state's row is its column plus the rate. The other rows are free, and are eliminated.
     """
     count, _, width = logs.shape
-    row_trust, weighted = trust.sum(axis=2), trust * logs
+    row_trust = trust.sum(axis=2)
+    weighted = trust * logs
     row_logs = weighted.sum(axis=2)
     free_trust = np.where(row_trust[:, n:] > 0, row_trust[:, n:], 1.0)
     shares = trust[:, n:] / free_trust[..., None]

@@ -72,7 +72,10 @@ def _solve_unconfined(problems: LQStack, solutions: LQSolutions) -> None:
             plant[near, :, :n] + plant[near, :, n:] @ K[near], problems.discrete, 30
         )
     if not passed.all():
-        plant, start, P, K = plant[passed], start[passed], P[passed], K[passed]
+        plant = plant[passed]
+        start = start[passed]
+        P = P[passed]
+        K = K[passed]
     response = Response(plant[..., :n] + plant[..., n:] @ K, start, None, K)
     if problems.goal == Goal.FAMILY:
         every = np.tile(np.eye(K.shape[1]), (len(K), 1, 1))
@@ -107,7 +110,8 @@ class _Restricted(NamedTuple):
     @classmethod
     def of(cls, scaled: Scaled, weight: Array, lift: Array, order: int) -> "_Restricted":
         drift, rows, unit, rate = scaled
-        n, worth = drift.shape[1], unit * np.sqrt(np.abs(diagonal(weight)))
+        n = drift.shape[1]
+        worth = unit * np.sqrt(np.abs(diagonal(weight)))
         least = np.where(worth > 0, worth, np.inf).min(axis=1, keepdims=True)
         worth = np.where(worth > 0, worth, np.where(least < np.inf, least, 1.0))
         lift, kept = echelon(lift, n, order, worth)
@@ -131,7 +135,8 @@ class _Restricted(NamedTuple):
 
     def response(self, problems: LQStack, K: Array) -> Response:
         """Return the motions under the gain K, with z in the user's units."""
-        n, order = problems.plant.shape[1], self.kept.shape[1]
+        n = problems.plant.shape[1]
+        order = self.kept.shape[1]
         own = np.take_along_axis(self.unit, self.kept, axis=1)[..., None]
         plant = own * restore_plant(self.drift, self.rate, problems.discrete)
         lift = self.unit[..., None] * self.lift
@@ -147,12 +152,14 @@ class _Restricted(NamedTuple):
 
 
 def _solve_confined(problems: LQStack, solutions: LQSolutions) -> None:
-    discrete, n = problems.discrete, problems.plant.shape[1]
+    discrete = problems.discrete
+    n = problems.plant.shape[1]
     scaled = natural_units(problems.plant, problems.leak, discrete, diagonal(problems.weight))
     for members, lift, order in confine(scaled.drift, scaled.rows):
         inside = _starts_inside(problems.take(members), scaled.unit[members], lift[:, :n, :order])
         solutions.verdict[members[~inside]] = Verdict.LEAKS
-        members, lift = members[inside], lift[inside]
+        members = members[inside]
+        lift = lift[inside]
         if len(members) == 0:
             continue
         own = problems.take(members)
@@ -167,7 +174,8 @@ def _solve_confined(problems: LQStack, solutions: LQSolutions) -> None:
             passed &= (
                 part.sound & (largest(K) < _LARGEST_GAIN) & (mean_modulus(closed) > _SLOWEST_LOOP)
             )
-        part, own = _Restricted(*(array[passed] for array in part)), own.take(passed)
+        part = _Restricted(*(array[passed] for array in part))
+        own = own.take(passed)
         entry = part.entry(own.start)
         solutions.record(
             members[passed], transpose(entry) @ P[passed] @ entry, part.response(own, K[passed])
@@ -191,7 +199,8 @@ def _solve_carefully(problem: LQStack, member: Array, solutions: LQSolutions) ->
         part = _Restricted.of(scaled, weight, lift[None], order)
         if not part.sound[0]:
             continue
-        root, rate = root_rows(weight[0]) * part.unit[0], float(part.rate[0])
+        root = root_rows(weight[0]) * part.unit[0]
+        rate = float(part.rate[0])
         try:
             P, K, unseen = regulate(
                 part.drift[0],
@@ -225,7 +234,8 @@ def _feasible_subspace(problem: LQStack, scaled: Scaled) -> tuple[Verdict, tuple
     part = stabilizable(
         drift[:, :order], drift[:, order:], float(scaled.rate[0]) * problem.discrete
     )
-    lift, order = np.hstack([lift[:, :order] @ part, lift[:, order:]]), part.shape[1]
+    lift = np.hstack([lift[:, :order] @ part, lift[:, order:]])
+    order = part.shape[1]
     inside = _starts_inside(problem, scaled.unit, lift[None, :n, :order]).all()
     return Verdict.SOLVED if inside else Verdict.UNSTABILIZABLE, (lift, order)
 

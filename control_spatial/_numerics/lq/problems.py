@@ -114,7 +114,8 @@ class LQSolutions:
     def split(self, count: int) -> "LQSolutions":
         """Turn one solved problem into `count`, each with an equal run of its starts."""
         dynamics, entry, states, inputs = self.response(0)
-        everyone, starts = np.arange(count), entry.shape[1] // count
+        everyone = np.arange(count)
+        starts = entry.shape[1] // count
         value, excess = (
             table.reshape(count, starts, count, starts)[everyone, :, everyone]
             for table in (self.value, self.excess)

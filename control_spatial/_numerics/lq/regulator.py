@@ -42,7 +42,8 @@ def regulate(drift: Array, root: Array, directions: Array, step: float) -> Regul
     """Solve the problem for a stabilizable plant; `directions` is `root` with rows of unit size."""
     n = len(drift)
     free_states, free_gain, free_inputs, marginal = _costless_part(drift, directions, step)
-    states, inputs = complement(free_states), complement(free_inputs)
+    states = complement(free_states)
+    inputs = complement(free_inputs)
     order = states.shape[1]
     lift = scipy.linalg.block_diag(states, inputs)
     lift[n:, :order] = free_gain @ states
@@ -50,10 +51,12 @@ def regulate(drift: Array, root: Array, directions: Array, step: float) -> Regul
         raise SingularCost
     seen = root @ lift
     P, K = _riccati(restrict(drift, lift, order), seen.T @ seen, step)
-    P, K = states @ P @ states.T, free_gain + inputs @ K @ states.T
+    P = states @ P @ states.T
+    K = free_gain + inputs @ K @ states.T
     unseen = np.zeros((0, n))
     if marginal:
-        A, B = drift[:, :n] + drift[:, n:] @ K, drift[:, n:]
+        A = drift[:, :n] + drift[:, n:] @ K
+        B = drift[:, n:]
         T, Z, stable = sorted_schur(A, step, Mode.STABLE)
         unseen = Z[:, stable:].T
         K = K + _any_gain(T[stable:, stable:], unseen @ B, step) @ unseen
@@ -69,13 +72,17 @@ def _costless_part(
     """
     n = len(drift)
     _, (lift,), order = next(confine(drift[None], directions[None]))
-    basis, gain, inputs = lift[:n, :order], lift[n:, :order], lift[n:, order:]
+    basis = lift[:n, :order]
+    gain = lift[n:, :order]
+    inputs = lift[n:, order:]
     inner = restrict(drift, lift, order)
-    A, B = inner[:, :order], inner[:, order:]
+    A = inner[:, :order]
+    B = inner[:, order:]
     if B.any():
         part = stabilizable(A, B, step)
         inner_gain = _any_gain(part.T @ A @ part, part.T @ B, step) @ part.T
-        A, gain = A + B @ inner_gain, gain + inputs @ inner_gain
+        A = A + B @ inner_gain
+        gain = gain + inputs @ inner_gain
     _, Z, bounded = sorted_schur(A, step, Mode.MARGINAL)
     marginal = sorted_schur(A, step, Mode.STABLE)[2] < bounded
     kept = Z[:, :bounded]

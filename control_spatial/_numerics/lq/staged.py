@@ -23,10 +23,8 @@ def solve_first_steps(problems: LQStack, settled: LQSolutions) -> LQSolutions:
     solutions = LQSolutions.blank(len(problems.plant), problems.start.shape[2])
     solutions.verdict[:] = settled.verdict
     for members, places, response in settled.parts():
-        own, (F, entry, states, inputs) = (
-            problems.take(members),
-            (M if M is None else M[places] for M in response[:4]),
-        )
+        own = problems.take(members)
+        F, entry, states, inputs = (M if M is None else M[places] for M in response[:4])
         assert F is not None and entry is not None and inputs is not None
         states = np.broadcast_to(np.eye(F.shape[1]), F.shape) if states is None else states
         path, last, feasible, sound = _best_path(own, states @ entry, settled.value[members])
@@ -57,23 +55,30 @@ def _best_path(
 ) -> tuple[list[Array], Array, Array, Array]:
     """Return (x, u) at each of the first steps, the state after them, and two checks of them."""
     assert problems.release is not None
-    n, release = problems.plant.shape[1], problems.release
+    n = problems.plant.shape[1]
+    release = problems.release
     drift, rows, unit, rate = natural_units(
         problems.plant, problems.leak, True, diagonal(problems.weight)
     )
-    plant, across, down = restore_plant(drift, rate, True), unit[:, None, :], unit[..., None]
-    weight, P = down * problems.weight * across, down[:, :n] * P * across[..., :n]
+    plant = restore_plant(drift, rate, True)
+    across = unit[:, None, :]
+    down = unit[..., None]
+    weight = down * problems.weight * across
+    P = down[:, :n] * P * across[..., :n]
     final = barred = snap(np.eye(n) - projector * across[..., :n] / down[:, :n], NOISE)
     laws = []
     for step in range(release.max() - 1, -1, -1):
-        allowed, rules = release <= step, np.concatenate([rows, barred @ plant], axis=1)
+        allowed = release <= step
+        rules = np.concatenate([rows, barred @ plant], axis=1)
         curvature = weight + transpose(plant) @ P @ plant
         law, barred = _step_back(rules * allowed[:, None], curvature, allowed, n)
         P = transpose(law) @ curvature @ law
         laws.append(law)
-    x, path = problems.start / down[:, :n], []
+    x = problems.start / down[:, :n]
+    path = []
     size = np.abs(x).max(axis=1, keepdims=True)
-    feasible, misses = (np.abs(barred @ x) <= _MISS * size).all(axis=(1, 2)), []
+    feasible = (np.abs(barred @ x) <= _MISS * size).all(axis=(1, 2))
+    misses = []
     for law in reversed(laws):
         both = law @ x
         size = np.maximum(size, np.abs(both).max(axis=1, keepdims=True))
@@ -105,7 +110,8 @@ def _step_back(rules: Array, curvature: Array, allowed: Array, n: int) -> tuple[
     if (largest(rest) > RANK_TOLERANCE).any():
         _, sizes, directions = np.linalg.svd(rest, full_matrices=False)
         barred = barred + transpose(directions) @ (directions * (sizes > RANK_TOLERANCE)[..., None])
-    inside, free = snap(np.eye(n) - barred, NOISE), transpose(right) * ~used[:, None]
+    inside = snap(np.eye(n) - barred, NOISE)
+    free = transpose(right) * ~used[:, None]
     law = np.concatenate([inside, needed @ inside], axis=1)
     free = free / diagonal_scale(diagonal(transpose(free) @ curvature[:, n:, n:] @ free))[:, None]
     if free.any():

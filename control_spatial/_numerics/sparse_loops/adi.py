@@ -51,19 +51,21 @@ def iterate(
     `price` maps complex states, one column for each start, to real quadratic forms of them. The
     starts are followed until they have shrunk by `tolerance`.
     """
-    n, unit = F.shape[0], _balancing(F - discrete * sparse.eye_array(F.shape[0]))
-    A, one = (
-        sparse.csc_array(sparse.diags_array(1 / unit) @ F @ sparse.diags_array(unit)),
-        sparse.eye_array(n, format="csc"),
-    )
+    n = F.shape[0]
+    unit = _balancing(F - discrete * sparse.eye_array(F.shape[0]))
+    A = sparse.csc_array(sparse.diags_array(1 / unit) @ F @ sparse.diags_array(unit))
+    one = sparse.eye_array(n, format="csc")
     pencil = _Pencil(A - one, A + one) if discrete else _Pencil(A, one)
     witnesses = np.random.default_rng(0).standard_normal((n, _WITNESSES))
     r = np.hstack([witnesses, starts / unit[:, None]])
     goals = np.linalg.norm(r, axis=0) * np.append(
         [_SHRUNK] * _WITNESSES, [tolerance] * starts.shape[1]
     )
-    total, basis, before = 0 * price(starts), [witnesses], np.inf
-    shifts, spent = [complex(-np.sqrt(pencil.fastest * pencil.slowest))], 0
+    total = 0 * price(starts)
+    basis = [witnesses]
+    before = np.inf
+    shifts = [complex(-np.sqrt(pencil.fastest * pencil.slowest))]
+    spent = 0
     with np.errstate(all="ignore"):
         while spent < _FACTORIZATIONS and np.isfinite(r).all():
             for shift in shifts:
@@ -94,10 +96,8 @@ def iterate(
                 ):
                     value = (1 + pole.value) / (1 - pole.value) if discrete else pole.value
                     return Pole(value, pole.left / unit, pole.right * unit)
-            shifts, before = (
-                _choose(values, weights, 10 * _BOUNDARY * pencil.fastest, _SHIFTS + spent // 8),
-                sizes[0],
-            )
+            shifts = _choose(values, weights, 10 * _BOUNDARY * pencil.fastest, _SHIFTS + spent // 8)
+            before = sizes[0]
     raise Undecided(
         f"the stability of a loop with {n:,} states could not be decided, as the sparse test "
         "neither converged nor found an unstable pole; it may be very lightly damped or amplify "
@@ -107,7 +107,8 @@ def iterate(
 
 class _Pencil:
     def __init__(self, A: Sparse, E: Sparse) -> None:
-        self.A, self.E = A, E
+        self.A = A
+        self.E = E
         rates = (abs(A) @ np.ones(A.shape[0])) / np.maximum(abs(E) @ np.ones(A.shape[0]), 1.0)
         self.fastest = float(rates.max()) or 1.0
         self.slowest = max(float(rates.min()), 1e-6 * self.fastest)
@@ -149,13 +150,19 @@ class _Pencil:
 
     def unstable_pole(self, guess: complex, start: Array) -> Pole | None:
         """Refine a guess by two-sided Rayleigh iteration. Accept it if its error cannot save it."""
-        value, left, right = complex(guess), start + 0j, start + 0j
+        value = complex(guess)
+        left = start + 0j
+        right = start + 0j
         for _ in range(6):
             factors = self.factor(complex(value.real, value.imag or 1e-300))
             for _ in range(3):
-                right, left = factors.solve(self.E @ right), factors.solve(self.E.T @ left, "T")
-                right, left = right / np.linalg.norm(right), left / np.linalg.norm(left)
-            moved, weighted, edge = self.A @ right, self.E @ right, _BOUNDARY * self.fastest
+                right = factors.solve(self.E @ right)
+                left = factors.solve(self.E.T @ left, "T")
+                right = right / np.linalg.norm(right)
+                left = left / np.linalg.norm(left)
+            moved = self.A @ right
+            weighted = self.E @ right
+            edge = _BOUNDARY * self.fastest
             value = complex(weighted.conj() @ moved / (weighted.conj() @ weighted))
             # In a cluster the error cannot be bounded, but round-off alone makes this a pole.
             if value.real >= -edge and np.linalg.norm(moved - value * weighted) <= edge:
@@ -175,7 +182,8 @@ def _choose(values: Array, weights: Array, least: float, count: int) -> list[com
     poles = -np.maximum(np.abs(values.real), least) + 1j * values.imag * (
         values.imag > 0.05 * np.abs(values.real)
     )
-    shifts, left = list[complex](), weights.copy()
+    shifts = list[complex]()
+    left = weights.copy()
     while len(shifts) < count and left.max() > 0.03 * weights.max():
         shifts.append(p := complex(poles[left.argmax()]))
         for shift in {p, p.conjugate()}:
@@ -185,7 +193,8 @@ def _choose(values: Array, weights: Array, least: float, count: int) -> list[com
 
 def _balancing(F: Sparse) -> Array:
     """Return units, as powers of two, in which each state's row and column are about equal."""
-    sizes, unit = sparse.csr_array(abs(F - sparse.diags_array(F.diagonal()))), np.ones(F.shape[0])
+    sizes = sparse.csr_array(abs(F - sparse.diags_array(F.diagonal())))
+    unit = np.ones(F.shape[0])
     own = np.abs(F.diagonal()) + 1e-300
     for _ in range(30):
         unit *= ((sizes @ unit / unit + own) / (unit * (sizes.T @ (1 / unit)) + own)).clip(

@@ -56,7 +56,8 @@ def sparse_performance(
     F: Sparse, B: Sparse, C: Sparse, W: Sparse, discrete: bool, *, exact: bool = False
 ) -> Performance:
     """Judge ``z' = F z + B w``, whose cost is the mean of ``(C z)' W (C z)``."""
-    n, B = F.shape[0], B[:, np.unique(B.indices)]
+    n = F.shape[0]
+    B = B[:, np.unique(B.indices)]
 
     def dense() -> Performance:
         if not sparse_stable(F, discrete):
@@ -78,11 +79,13 @@ def sparse_performance(
 
 def covariance_performance(F: Sparse, S: Sparse, Q: Sparse) -> Performance:
     """Judge ``z+ = F z + v``, where v has the covariance S and the cost is ``z' Q z``."""
-    n, scale = F.shape[0], diagonal_scale(S.diagonal())[:, None]
+    n = F.shape[0]
+    scale = diagonal_scale(S.diagonal())[:, None]
 
     def dense() -> Performance:
         root = sparse.csr_array(scaled_root(S.toarray()))
-        stable, (A, drive, view) = sparse_stable(F, True), (M.toarray()[None] for M in (F, root, Q))
+        stable = sparse_stable(F, True)
+        A, drive, view = (M.toarray()[None] for M in (F, root, Q))
         cost = output_power(A, drive, view, True)[0] if stable else np.inf
         return Performance(stable, float(cost))
 
@@ -125,7 +128,8 @@ def _estimate(
     costs = _follow(F, discrete, starts, price, _ESTIMATED, dense)
     if isinstance(costs, Performance):
         return costs
-    mean, spread = float(costs.mean()), float(costs.std(ddof=1) / np.sqrt(len(costs)))
+    mean = float(costs.mean())
+    spread = float(costs.std(ddof=1) / np.sqrt(len(costs)))
     return Performance(True, mean, max(spread, 1e-6 * mean))
 
 

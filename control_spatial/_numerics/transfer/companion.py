@@ -15,7 +15,8 @@ def realize_column(numerators: Sequence[Array], denominator: Array, discrete: bo
     In discrete time the poles of a sampled system crowd at z = 1, so the form is in ``z - 1``
     wherever they lie nearer to one than to zero. The shift is done in exact arithmetic.
     """
-    n, lead = len(denominator) - 1, Fraction(float(denominator[0]))
+    n = len(denominator) - 1
+    lead = Fraction(float(denominator[0]))
     below = [Fraction(float(value)) / lead for value in denominator]
     above = [
         [Fraction(float(v)) / lead for v in np.pad(row, (n + 1 - len(row), 0))]
@@ -23,7 +24,8 @@ def realize_column(numerators: Sequence[Array], denominator: Array, discrete: bo
     ]
     centre = int(np.clip(np.round(-float(below[1]) / n), -1, 1)) if discrete and n else 0
     rests = [[a - row[0] * b for a, b in zip(row, below, strict=True)] for row in above]
-    A, C = np.eye(n, k=-1), np.array([_shifted(row, centre)[1:] for row in rests])
+    A = np.eye(n, k=-1)
+    C = np.array([_shifted(row, centre)[1:] for row in rests])
     A[:1] = -_shifted(below, centre)[1:]
     D = np.array([[float(row[0])] for row in above])
     if n == 0:

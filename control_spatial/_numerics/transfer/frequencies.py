@@ -23,7 +23,8 @@ def covering_frequencies(poles: Array, step: float) -> Array:
     A function with these poles changes no faster than that phase does. A little is added for each
     decade, which covers the stretches between distant poles.
     """
-    speeds, widths = np.abs(poles), np.abs(poles.real)
+    speeds = np.abs(poles)
+    widths = np.abs(poles.real)
     near = poles.imag[:, None] + widths[:, None] * np.sinh(np.linspace(-12, 12, 49))
     sweep = np.geomspace(speeds.min() / 30, speeds.max() * 30, 300)
     fine = np.union1d(sweep, near[(near > sweep[0]) & (near < sweep[-1])])

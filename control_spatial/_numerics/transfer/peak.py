@@ -59,10 +59,13 @@ def _peaks(stack: Matrices, discrete: bool) -> tuple[Array, Array]:
     trials = np.hstack(
         [np.take_along_axis(speeds, sharpest, 1), sweep, 0 * sweep[:, :1], 1e9 * sweep[:, -1:]]
     )
-    gains, places, active = np.zeros(count), np.zeros(count), np.arange(count)
+    gains = np.zeros(count)
+    places = np.zeros(count)
+    active = np.arange(count)
     for _ in range(100):
         values = gain_at(active, trials)
-        best, rising = values.argmax(axis=1), values.max(axis=1) > gains[active] * (1 + _LEVEL / 2)
+        best = values.argmax(axis=1)
+        rising = values.max(axis=1) > gains[active] * (1 + _LEVEL / 2)
         better = values.max(axis=1) > gains[active]
         gains[active[better]] = values.max(axis=1)[better]
         places[active[better]] = trials[better, best[better]]
@@ -77,10 +80,12 @@ def _balanced(stack: Matrices, discrete: bool) -> Matrices:
     """Remove the units of the states. In discrete time A becomes ``A - I``."""
     A, B, C, D = stack
     n = A.shape[-1]
-    drive, view = np.abs(B).max(axis=2, keepdims=True), np.abs(C).max(axis=1, keepdims=True)
+    drive = np.abs(B).max(axis=2, keepdims=True)
+    view = np.abs(C).max(axis=1, keepdims=True)
     rows = np.concatenate([view, np.zeros((len(A), 1, 1))], axis=2)
     unit = natural_units(np.concatenate([A, drive], axis=2), rows, discrete).unit[:, :n]
-    B, C = B / unit[..., None], C * unit[:, None]
+    B = B / unit[..., None]
+    C = C * unit[:, None]
     return Matrices(add_diagonal(A, -float(discrete)) * unit[:, None] / unit[..., None], B, C, D)
 
 
@@ -113,7 +118,9 @@ def _between_crossings(stack: Matrices, level: Array) -> Array:
     A, B, C, D = stack
     even = np.sqrt((largest(C) + 1e-300) / (largest(B) + 1e-300))[:, None, None]
     root = np.sqrt(level)[:, None, None]
-    B, C, D = B * even / root, C / even / root, D / root**2
+    B = B * even / root
+    C = C / even / root
+    D = D / root**2
     driven = B @ np.linalg.inv(np.eye(D.shape[-1]) - transpose(D) @ D)
     F = A + driven @ transpose(D) @ C
     seen = transpose(C) @ np.linalg.solve(np.eye(D.shape[-2]) - D @ transpose(D), C)

@@ -74,7 +74,8 @@ def series(first: Matrices, second: Matrices) -> Matrices:
     """Feed the output of `first` to `second`."""
     corner = np.zeros((len(first.A), len(second.A)))
     A = np.block([[first.A, corner], [second.B @ first.C, second.A]])
-    B, C = np.vstack([first.B, second.B @ first.D]), np.hstack([second.D @ first.C, second.C])
+    B = np.vstack([first.B, second.B @ first.D])
+    C = np.hstack([second.D @ first.C, second.C])
     return Matrices(A, B, C, second.D @ first.D)
 
 
@@ -132,7 +133,8 @@ def _equilibrate(
             channels = shared[units]
         return np.sqrt(np.where(channels > 0, channels, 1.0))
 
-    left, right = np.ones((len(sizes), 1)), np.ones(sizes.shape[1])
+    left = np.ones((len(sizes), 1))
+    right = np.ones(sizes.shape[1])
     for _ in range(12):
         scaled = left * sizes * right
         left = left / peaks(scaled.max(axis=1), output_units)[:, None]
@@ -152,10 +154,13 @@ def _balance(system: Matrices, discrete: bool) -> tuple[Matrices, Array]:
 
 def _staircase(system: Matrices) -> Matrices:
     A, B, C, D = system
-    n, (p, m) = len(A), D.shape
-    padded_B, padded_C = np.zeros((n, max(m, p))), np.zeros((max(m, p), n))
+    n = len(A)
+    p, m = D.shape
+    padded_B = np.zeros((n, max(m, p)))
+    padded_C = np.zeros((max(m, p), n))
     left, right = _equilibrate(np.outer(largest(C[:, None]), largest(B.T[:, None])), None, None)
-    padded_B[:, :m], padded_C[:p] = B * right, left * C
+    padded_B[:, :m] = B * right
+    padded_C[:p] = left * C
     A, B, C, order = slycot.tb01pd(n, m, p, A.copy(), padded_B, padded_C, tol=_CANCELLATION)
     if order == n:
         return system

@@ -92,7 +92,8 @@ def c_source(subcontrollers: Subcontrollers, stem: str) -> bytes:
             "C needs discrete time, and the subcontrollers are continuous; export "
             "realization.sample(Ts), or design for a sampled plant"
         )
-    space, sites = subcontrollers.measured.space, every_site(subcontrollers)
+    space = subcontrollers.measured.space
+    sites = every_site(subcontrollers)
     outputs = cache(lambda site: (sites[site] if space.finite else subcontrollers.at(site)).outputs)
     wires = [
         (
@@ -154,7 +155,9 @@ def _site(
     n: int, own: Subcontroller, rounds: Array, count: int, tables: dict[bytes, int]
 ) -> list[str]:
     A, B, C, D = own.system
-    table, (order, inputs), name = np.block([[A, B], [C, D]]), B.shape, f"$_site{n}"
+    table = np.block([[A, B], [C, D]])
+    order, inputs = B.shape
+    name = f"$_site{n}"
     lines = [
         f"#define {name}_{key} {size}"
         for key, size in (("STATES", order), ("INS", inputs), ("OUTS", len(C)))
@@ -200,7 +203,9 @@ def _site(
 def _driver(
     subcontrollers: Subcontrollers, sites: list[Subcontroller], rounds: int, line: int
 ) -> list[str]:
-    y, u, everyone = subcontrollers.measured, subcontrollers.controls, range(len(sites))
+    y = subcontrollers.measured
+    u = subcontrollers.controls
+    everyone = range(len(sites))
     sizes = np.array([(len(own.system.A), len(own.inputs), len(own.outputs)) for own in sites])
     state, ins, outs = (np.cumsum(sizes, axis=0) - sizes).T
     totals = {"SITES": len(sites), "MEASUREMENTS": y.count, "CONTROLS": u.count, "LINE": line}

@@ -31,7 +31,8 @@ def export(subcontrollers: Subcontrollers, path: str | os.PathLike[str]) -> None
             f"path lies in {str(target.parent)!r}, which is no folder; create it"
         )
     write = cast(Callable[[Subcontrollers], bytes], writers[target.suffix.lower()])
-    content, target = write(subcontrollers), target.resolve()
+    content = write(subcontrollers)
+    target = target.resolve()
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:
         draft = Path(folder) / "draft"
         draft.write_bytes(content)
@@ -41,7 +42,8 @@ def export(subcontrollers: Subcontrollers, path: str | os.PathLike[str]) -> None
 
 
 def _contents(subcontrollers: Subcontrollers) -> State:
-    space, sites = subcontrollers.measured.space, every_site(subcontrollers)
+    space = subcontrollers.measured.space
+    sites = every_site(subcontrollers)
     wiring = [link._asdict() for link in links_into(sites)]
     for row in () if space.finite else wiring:
         row["offset"] = np.subtract(row["receiver"], row["sender"]).tolist()
@@ -66,7 +68,8 @@ def _as_json(subcontrollers: Subcontrollers) -> bytes:
 
 
 def _as_mat(subcontrollers: Subcontrollers) -> bytes:
-    contents, buffer = _contents(subcontrollers), io.BytesIO()
+    contents = _contents(subcontrollers)
+    buffer = io.BytesIO()
     for key, names in (("sites", ()), ("wiring", Link._fields)):
         rows = contents[key]
         table = np.empty(len(rows), dtype=[(name, object) for name in (rows[0] if rows else names)])

@@ -28,7 +28,8 @@ class Column(NamedTuple):
     def blocks(self) -> tuple[Array, Array]:
         """Return C and D with one block for each offset."""
         _, _, C, D = self.system
-        count, height = len(self.offsets), len(C) // len(self.offsets)
+        count = len(self.offsets)
+        height = len(C) // len(self.offsets)
         return C.reshape(count, height, C.shape[1]), D.reshape(count, height, D.shape[1])
 
     def operators(self) -> Quadruple:
@@ -54,7 +55,9 @@ def find_column(operators: Quadruple, lattice: Lattice) -> Column | None:
         return Column(offsets, Matrices(A[0], B[0], *stacked), ring)
     links, driven, observed = (occupied(entries(kernel), 0) for kernel in (A, B, C))
     kept = active_states(sparse.csr_array(links), occupied(driven, 1), occupied(observed, 0))
-    A, B, C = part(A, kept, kept), part(B, kept, slice(None)), part(C, slice(None), kept)
+    A = part(A, kept, kept)
+    B = part(B, kept, slice(None))
+    C = part(C, slice(None), kept)
     reach = _reach(A, B, lattice)
     if reach is None:
         return None
@@ -75,7 +78,8 @@ def _reach(A: Kernel, B: Kernel, lattice: Lattice) -> Kernel | None:
     """Return the pattern of the states that an input moves, by offset."""
     if _travels(A, lattice):
         return None
-    links, reach = _pattern(A), _pattern(_pattern(B) @ np.ones((B.shape[1], 1)))
+    links = _pattern(A)
+    reach = _pattern(_pattern(B) @ np.ones((B.shape[1], 1)))
     while (wider := _pattern(wrap_kernel(reach + links @ reach, lattice, "A"))) != reach:
         reach = wider
     return reach

@@ -32,13 +32,16 @@ def collect(offsets: Array, blocks: Array) -> Taps:
     """Add up the blocks that share an offset, and drop those that vanish."""
     if len(blocks) > 1:
         order = np.lexsort(offsets.T[::-1]) if offsets.shape[1] else np.arange(len(blocks))
-        offsets, blocks = offsets[order], blocks[order]
+        offsets = offsets[order]
+        blocks = blocks[order]
         first = np.flatnonzero(np.append(True, (offsets[1:] != offsets[:-1]).any(axis=1)))
         if len(first) < len(blocks):
             noise = 2 * EPS * np.add.reduceat(np.abs(blocks), first)
-            offsets, blocks = offsets[first], snap(np.add.reduceat(blocks, first), noise)
+            offsets = offsets[first]
+            blocks = snap(np.add.reduceat(blocks, first), noise)
     kept = blocks.any(axis=(1, 2))
-    offsets, blocks = offsets[kept], blocks[kept]
+    offsets = offsets[kept]
+    blocks = blocks[kept]
     blocks.flags.writeable = False
     return Taps(offsets if offsets.any() else offsets[:, :0], blocks)
 

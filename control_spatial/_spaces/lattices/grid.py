@@ -148,7 +148,8 @@ def find_offsets(table: Array, offsets: Array) -> Array:
     """Return the row of the sorted `table` that equals each offset, or -1."""
     if len(table) == 0:
         return np.full(offsets.shape[:-1], -1)
-    low, high = table.min(axis=0), table.max(axis=0)
+    low = table.min(axis=0)
+    high = table.max(axis=0)
     strides = np.append(np.cumprod((high - low + 1)[:0:-1])[::-1], 1)
     place = np.searchsorted((table - low) @ strides, (offsets - low) @ strides)
     place = np.minimum(place, len(table) - 1)

@@ -63,5 +63,6 @@ def site_action(kernel: Kernel, lattice: Lattice) -> Action:
         return lambda table: table @ own
     tap, column = np.nonzero(taps.blocks.any(axis=1))
     sources = lattice.index(lattice.positions()[:, None] - taps.offsets[tap])
-    places, matrix = sources * kernel.shape[1] + column, taps.blocks[tap, :, column]
+    places = sources * kernel.shape[1] + column
+    matrix = taps.blocks[tap, :, column]
     return lambda table: table.take(places) @ matrix

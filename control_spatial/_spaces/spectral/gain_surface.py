@@ -38,12 +38,15 @@ class _Surface:
 
     def __init__(self, lattice: Lattice, operators: Quadruple, discrete: bool) -> None:
         A, B, C, D = self._operators = operators
-        self._A, self._discrete, band = A[0], discrete, max(B.band + C.band, D.band)
+        self._A = A[0]
+        self._discrete = discrete
+        band = max(B.band + C.band, D.band)
         self.moving = np.append(np.isinf(lattice.shape), True)
         points = 2 * np.pi * band / _PHASE_STEP
         self._counts = np.where(self.moving[:-1], points, lattice.shape).astype(int)
         found = covering_frequencies(analogue_poles(self._A, discrete), _PHASE_STEP)
-        self._unit, self._ticks = found[1], np.arcsinh(mirrored(found) / found[1])
+        self._unit = found[1]
+        self._ticks = np.arcsinh(mirrored(found) / found[1])
 
     def waves(self, places: Array) -> Array:
         return 2 * np.pi * places[:, :-1] / self._counts
@@ -55,13 +58,16 @@ class _Surface:
 
     def summits(self) -> Array:
         """Return the local maxima of the grid that could rise highest."""
-        ticks, shape = np.arange(len(self._ticks)), (*self._counts, len(self._ticks))
+        ticks = np.arange(len(self._ticks))
+        shape = (*self._counts, len(self._ticks))
         sites = np.indices((*self._counts, 1)).reshape(len(shape), -1).T
-        resolvents, gains = self._resolvents(ticks), np.empty((len(sites), len(ticks)))
+        resolvents = self._resolvents(ticks)
+        gains = np.empty((len(sites), len(ticks)))
         for run in slices(len(sites), len(ticks) * self._operators.C.shape[0] * len(self._A)):
             B, C, D = (symbols_at(M, self.waves(sites[run]))[:, None] for M in self._operators[1:])
             gains[run] = _largest_gain(C @ (resolvents @ B) + D)
-        gains, around = gains.reshape(shape), 1 + 2 * self.moving
+        gains = gains.reshape(shape)
+        around = 1 + 2 * self.moving
         top = gains >= ndimage.maximum_filter(gains, around, mode="wrap")
         hopes = (2 * gains - ndimage.minimum_filter(gains, around, mode="wrap"))[top]
         # A summit and its mirror image are equally high.
@@ -81,7 +87,8 @@ def _climb(surface: _Surface, places: Array) -> Array:
     Each step tries a stencil, and the top of the quadratic through it, which follows a ridge.
     """
     moving = surface.moving
-    size, axes = int(moving.sum()), np.eye(len(moving))[moving]
+    size = int(moving.sum())
+    axes = np.eye(len(moving))[moving]
     stencil = np.array(list(product((0, -1, 1), repeat=size)))
     squares = (stencil[:, :, None] * stencil[:, None]).reshape(len(stencil), -1) / 2
     fit = np.linalg.pinv(np.column_stack([stencil, squares, np.ones(len(stencil))]))[:-1].T
@@ -98,12 +105,14 @@ def _climb(surface: _Surface, places: Array) -> Array:
         leap = (vectors @ np.clip(step * along, -2, 2)[..., None])[..., 0] @ axes
         far = places[:, None] + np.array([[1], [0.3], [0.05]]) * leap[:, None]
         reached = surface.gains(far.reshape(-1, len(moving))).reshape(len(places), -1)
-        trials, gains = np.hstack([near, far]), np.hstack([heights, reached])
+        trials = np.hstack([near, far])
+        gains = np.hstack([heights, reached])
         best = gains.max(axis=1)
         doubt = np.ptp(heights, axis=1) + best - heights[:, 0]
         kept = np.argsort(-best, kind="stable")
         kept = kept[(best + 2 * doubt)[kept] >= best.max()]
-        places, step = trials[kept, gains[kept].argmax(axis=1)], step / 4
+        places = trials[kept, gains[kept].argmax(axis=1)]
+        step = step / 4
         if doubt[kept].max() <= _FLAT * best.max():
             break
     return places

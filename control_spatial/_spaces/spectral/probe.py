@@ -34,7 +34,8 @@ class Probe:
     def response(self, system: Quadruple, point: complex) -> Array:
         """Return the answer of a system to `signal` at a complex frequency."""
         A, B, C, D = map(self.matrix, system)
-        n, driven = A.shape[-1], B @ self.signal
+        n = A.shape[-1]
+        driven = B @ self.signal
         if n and self._waves is None:
             driven = splu(sparse.csc_array(point * sparse.eye_array(n) - A)).solve(driven)
         elif n:

@@ -19,7 +19,8 @@ _FIRST_PHASE, _HIDDEN = 1.0, 1e-9
 
 
 def search_ring(lattice: Lattice, operators: Quadruple, gain: Measure) -> Search:
-    (_, B, C, D), sizes = operators, np.array(lattice.shape, dtype=int)
+    _, B, C, D = operators
+    sizes = np.array(lattice.shape, dtype=int)
     phases = 2 * np.pi * max(B.band + C.band, D.band) / sizes
     widths = 2 ** np.log2(np.maximum(_FIRST_PHASE / phases / lattice.ndim, 1)).astype(int)
     boxes = np.indices(-(-sizes // widths)).reshape(lattice.ndim, -1).T * widths
@@ -32,9 +33,11 @@ def search_ring(lattice: Lattice, operators: Quadruple, gain: Measure) -> Search
         if new := sorted(set(places) - seen.keys()):
             gains = measure_at(operators, gain, 2 * np.pi * np.array(new) / sizes)
             seen.update(zip(new, gains, strict=True))
-        best, rise = max(seen.values()), (phases @ sides.max(axis=0)) ** 2 / 8
+        best = max(seen.values())
+        rise = (phases @ sides.max(axis=0)) ** 2 / 8
         ceiling = ceiling or best / (1 - rise)
         tops = np.array([seen[place] for place in places]).reshape(len(boxes), -1).max(axis=1)
         halves = boxes[tops + rise * ceiling > best * (1 + _HIDDEN), None] + sides // 2
-        boxes, widths = halves[(halves < sizes).all(axis=-1)], np.maximum(widths // 2, 1)
+        boxes = halves[(halves < sizes).all(axis=-1)]
+        widths = np.maximum(widths // 2, 1)
     return Search(2 * np.pi * np.array(list(seen)) / sizes, np.array(list(seen.values())), best)

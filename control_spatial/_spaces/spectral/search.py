@@ -54,7 +54,8 @@ def search(
     hints: Array | None = None,
 ) -> Search:
     """Visit every wavenumber of a ring. On an infinite axis refine a grid, and the `hints`."""
-    visited, tops = [], []
+    visited = []
+    tops = []
 
     def branches(points: Array) -> Array:
         values = measure_at(kernels, measure, points).reshape(len(points), -1)
@@ -71,7 +72,8 @@ def search(
     if lattice.finite or not band:
         branches(half_wavenumbers(ring)[0])
         return found()
-    endless, points = np.array(lattice.shape) == np.inf, wavenumbers(ring)
+    endless = np.array(lattice.shape) == np.inf
+    points = wavenumbers(ring)
     values = branches(points)
     if found().best >= enough:
         return found()
@@ -79,12 +81,16 @@ def search(
     centres = points[at]
     if hints is not None and len(hints):
         chosen = np.argsort(-branches(hints)[:, 0])[:_PEAKS]
-        centres, ranks = np.vstack([centres, hints[chosen]]), np.append(ranks, 0 * chosen)
+        centres = np.vstack([centres, hints[chosen]])
+        ranks = np.append(ranks, 0 * chosen)
     steps = np.array(list(product(*([0, -1, 1] if free else [0] for free in endless))))
-    first, history = centres[:0], list[float]()
+    first = centres[:0]
+    history = list[float]()
     # The sum of the top branches stays smooth where they cross. A second pass follows the top one.
     for depth in [ranks, 0 * ranks][: 1 + ranks.any()]:
-        everyone, history, first = np.arange(len(centres)), [], centres
+        everyone = np.arange(len(centres))
+        history = []
+        first = centres
         for halving in range(_HALVINGS if len(centres) else 0):
             history.append(found().best)
             if history[-1] >= enough:
@@ -105,10 +111,13 @@ def search(
 
 def _peaks(values: Array, ring: Lattice, endless: Array, half: Array) -> tuple[Array, Array]:
     """Return the grid points and the ranks of the local maxima that could rise highest."""
-    grid, peaks, drop = values.reshape(*ring.shape, -1), half[:, None], np.zeros_like(values)
+    grid = values.reshape(*ring.shape, -1)
+    peaks = half[:, None]
+    drop = np.zeros_like(values)
     for axis, step in product(np.flatnonzero(endless), (1, -1)):
         beside = np.roll(grid, step, axis).reshape(values.shape)
-        peaks, drop = peaks & (values >= beside), np.maximum(drop, values - beside)
+        peaks = peaks & (values >= beside)
+        drop = np.maximum(drop, values - beside)
     at, ranks = np.nonzero(peaks & (drop > 1e-13 * np.abs(values)))
     order = np.argsort(-(values + drop)[at, ranks], kind="stable")[:_PEAKS]
     return at[order], ranks[order]

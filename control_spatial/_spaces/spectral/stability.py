@@ -21,7 +21,8 @@ _CROSSING_ORDER = 300
 
 def is_stable_operator(A: Operator, space: Space, discrete: bool) -> bool:
     """Say whether every pole lies inside the stability region by more than round-off."""
-    sums, main = row_sums(A) * (1 + 1e-10), main_diagonal(A)
+    sums = row_sums(A) * (1 + 1e-10)
+    main = main_diagonal(A)
     if (sums < (1.0 if discrete else -2 * main)).all():
         return True
     if isinstance(space, Lattice):
@@ -63,14 +64,15 @@ def _crossings(A: Kernel, lattice: Lattice, discrete: bool) -> Array | None:
     A pole on the boundary makes the Lyapunov operator of the symbol singular, and that operator
     is a polynomial in ``exp(-i k)``.
     """
-    n, reach = A.shape[0], A.band * (1 + discrete)
+    n = A.shape[0]
+    reach = A.band * (1 + discrete)
     if lattice.shape != (np.inf,) or not 0 < 2 * reach * n * n <= _CROSSING_ORDER:
         return None
-    (offsets, blocks, _), one, size = taps_of(A), np.eye(n), n * n
-    terms, taps = (
-        np.zeros((2 * reach + 1, size, size)),
-        list(zip(offsets[:, 0], blocks, strict=True)),
-    )
+    offsets, blocks, _ = taps_of(A)
+    one = np.eye(n)
+    size = n * n
+    terms = np.zeros((2 * reach + 1, size, size))
+    taps = list(zip(offsets[:, 0], blocks, strict=True))
     if discrete:
         terms[reach] = -np.eye(size)
         for (first, left), (second, right) in product(taps, taps):
@@ -79,8 +81,10 @@ def _crossings(A: Kernel, lattice: Lattice, discrete: bool) -> Array | None:
         terms[reach + offset] += np.kron(tap, one)
         terms[reach - offset] += np.kron(one, tap)
     terms /= np.abs(terms).max()
-    companion, leading = np.eye(2 * reach * size, k=size), np.eye(2 * reach * size)
-    companion[-size:], leading[-size:, -size:] = -np.hstack(list(terms[:-1])), terms[-1]
+    companion = np.eye(2 * reach * size, k=size)
+    leading = np.eye(2 * reach * size)
+    companion[-size:] = -np.hstack(list(terms[:-1]))
+    leading[-size:, -size:] = terms[-1]
     with np.errstate(all="ignore"):
         roots = scipy.linalg.eigvals(companion, leading)
         angles = np.unique(np.abs(np.angle(roots[np.abs(np.log(np.abs(roots))) < 0.05])))

@@ -47,9 +47,11 @@ def _modal_optima(
     plants = np.broadcast_to(site, (len(weights), *site.shape))
     (solved,) = runner.solve([LQStack.unconfined(plants, weights, problem.discrete)], len(weights))
     costs, attained = costs_from(solved, problem.covariance[0])
-    optima, first = [], 0
+    optima = []
+    first = 0
     for each, item in zip(windows, modes, strict=True):
-        own, first = first + np.arange(len(item.shares)), first + len(item.shares)
+        own = first + np.arange(len(item.shares))
+        first = first + len(item.shares)
         failures = solved.verdict[own][solved.verdict[own] > 0]
         verdict = np.array([failures.min() if len(failures) else 0])
         loops = each.loops(partial(item.response, solved.take(own)))

@@ -34,7 +34,8 @@ class _Tie:
         self.places: list[Array] = []
 
     def pose(self, windows: NetworkWindows) -> LQStack:
-        problem, sites = windows.problem, list(self.directions)
+        problem = windows.problem
+        sites = list(self.directions)
         states = np.concatenate([problem.plant.states.at(site) for site in sites])
         dual = sparse.block_diag([item.dual for item in self.directions.values()], "csr")
         # Formed from its factor, a singular covariance stays singular to round-off.
@@ -55,7 +56,8 @@ class _Tie:
 
 def tied_sites(covariance: Sparse, states: Signals) -> Sparse:
     """Return true at i, j where the disturbances at two different sites are correlated."""
-    entries, sites = sparse.coo_array(covariance), states.layout
+    entries = sparse.coo_array(covariance)
+    sites = states.layout
     scale = diagonal_scale(covariance.diagonal())
     real = np.abs(entries.data) > 64 * EPS * scale[entries.row] * scale[entries.col]
     count = states.space.count
@@ -63,7 +65,8 @@ def tied_sites(covariance: Sparse, states: Signals) -> Sparse:
 
 
 def _find_ties(windows: NetworkWindows) -> list[_Tie]:
-    problem, ties = windows.problem, []
+    problem = windows.problem
+    ties = []
     links = tied_sites(problem.covariance, problem.plant.states)
     sizes = np.maximum(windows.state_counts, windows.input_counts)
     for stack in sparsity.components(links) if links.nnz else ():
@@ -81,13 +84,14 @@ def network_optimum(
     windows: NetworkWindows, runner: Runner, solved: Solved | None = None
 ) -> Optimum:
     """Return the optimum, from windows that are already `solved` if those are given."""
-    problem, locality, ties = windows.problem, windows.locality, _find_ties(windows)
-    plant, count = problem.plant, problem.space.count
-    verdicts, costs, attained = (
-        np.full(count, Verdict.SOLVED),
-        np.zeros(count),
-        np.ones(count, bool),
-    )
+    problem = windows.problem
+    locality = windows.locality
+    ties = _find_ties(windows)
+    plant = problem.plant
+    count = problem.space.count
+    verdicts = np.full(count, Verdict.SOLVED)
+    costs = np.zeros(count)
+    attained = np.ones(count, bool)
     batch, position = np.full((2, count), -1)
     if solved is None:
         solved = windows.solve(np.arange(count), runner)
@@ -95,14 +99,16 @@ def network_optimum(
     for number, (sites, solutions) in enumerate(solved):
         own = row_lists(plant.states.by_site, sites)
         costs[sites], attained[sites] = costs_from(solutions, cut(covariance, own, own))
-        verdicts[sites], batch[sites] = solutions.verdict, number
+        verdicts[sites] = solutions.verdict
+        batch[sites] = number
         position[sites] = np.arange(len(sites))
 
     tied: dict[int, tuple[_Tie, LQSolutions]] = {}
     if ties and not verdicts.any():
         joints = runner.solve((tie.pose(windows) for tie in ties), len(ties))
         for tie, joint in zip(ties, joints, strict=True):
-            verdicts[tie.owners], costs[tie.owners] = joint.verdict, 0.0
+            verdicts[tie.owners] = joint.verdict
+            costs[tie.owners] = 0.0
             attained[tie.owners] = costs_from(joint, np.ones(1))[1]
             np.add.at(costs, tie.owners, joint.value[0].sum(axis=1))
             tied.update(dict.fromkeys(tie.directions, (tie, joint)))

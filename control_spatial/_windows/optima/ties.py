@@ -45,8 +45,11 @@ def stack_copies(
     Also return where the (x, u) of each copy lies in that of the whole.
     """
     states, widths = np.array([window.plant.shape[1:] for window, _ in copies]).T
-    n, width, inputs = states.sum(), widths.sum(), widths - states
-    first_state, first_input = np.cumsum(states) - states, n + np.cumsum(inputs) - inputs
+    n = states.sum()
+    width = widths.sum()
+    inputs = widths - states
+    first_state = np.cumsum(states) - states
+    first_input = n + np.cumsum(inputs) - inputs
     places = [
         np.append(x + np.arange(nx), u + np.arange(nu))
         for x, nx, u, nu in zip(first_state, states, first_input, inputs, strict=True)
