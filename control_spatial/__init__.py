@@ -1,9 +1,10 @@
 """Distributed controller design on lattices and graphs, for python-control."""
 
-from . import models
-from ._analysis.check import RealizationCheck, check_realization
+from . import models, specs
+from ._analysis.check import check_realization
 from ._analysis.norms import h2_per_site, hinf_norm, is_stable
 from ._analysis.poles import SpatialPoles, spatial_poles
+from ._analysis.report import RealizationCheck
 from ._analysis.response import SpatialResponse
 from ._analysis.simulation import spatial_response
 from ._circuits.links import Link
@@ -22,7 +23,7 @@ from ._parameterization.localized import LocalizedParameterization
 from ._parameterization.matching import inner_outer, model_matching
 from ._parameterization.parameterize import explicit_parameterization
 from ._plotting.network import network_plot
-from ._realization.from_design import structured_realization
+from ._realization.entry import structured_realization
 from ._realization.subcontrollers import StructuredRealization
 from ._spaces.lattices.kernel import Kernel
 from ._spaces.lattices.stencils import deviation_from_average, laplacian, local_error
@@ -80,6 +81,7 @@ __all__ = [
     "smallest_band",
     "spatial_poles",
     "spatial_response",
+    "specs",
     "structured_realization",
 ]
 

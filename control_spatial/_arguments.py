@@ -1,5 +1,6 @@
 """Turn what users pass into clean numbers and arrays, or say what is wrong with it."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, TypeGuard
 
@@ -7,6 +8,7 @@ import control as ct
 import numpy as np
 from scipy import sparse
 
+from ._limits import FLAT_SIZE, require_dense, require_sparse
 from ._numerics.arrays.sparsity import Sparse
 from ._numerics.arrays.stacks import Array, Matrices, largest
 from ._numerics.transfer.companion import realize_column
@@ -16,6 +18,10 @@ from ._types import Timebase
 
 def real_array(value: Any, name: str) -> Array:
     """Return a new float array of any shape, with finite entries."""
+    if sparse.issparse(value) and math.prod(value.shape) > FLAT_SIZE**2:
+        require_dense(max(value.shape), name, "pass one site's matrix, or use a NetworkSystem")
+    if isinstance(value, range):
+        require_sparse(len(value), name, "pass fewer numbers")
     try:
         if isinstance(value, str | bytes | ct.InputOutputSystem | None) or is_table(value):
             raise TypeError

@@ -48,3 +48,15 @@ def offset_plot(
     ax.set_ylim(bottom=0)
     integer_ticks(ax.xaxis)
     return finish(ax, lines, "Offset [sites]" if on_line else "Distance [hops]", quantity)
+
+
+def legend_above(ax: Axes, **style: Any) -> None:
+    """Put the legend where it hides no data."""
+    ax.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=5,
+        frameon=False,
+        columnspacing=1,
+        **style,
+    )

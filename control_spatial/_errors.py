@@ -1,10 +1,14 @@
 """The ways in which a well-formed design problem can have no answer, and warnings."""
 
+from __future__ import annotations
+
 import inspect
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+
+from ._numerics.arrays.stacks import Array
 
 
 class InfeasibleError(ValueError):
@@ -72,3 +76,19 @@ def warn(message: str) -> None:
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def list_sites(sites: Sequence[int] | Array) -> str:
+    shown = ", ".join(map(str, sites[:8]))
+    more = f" and {len(sites) - 8:,} more" if len(sites) > 8 else ""
+    return f"site{'s' * (len(sites) > 1)} {shown}{more}"
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, as in "1 state" and "2 states"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+UNSTABILIZABLE = (
+    "sys has a mode that cannot be stabilized by any controller; add an input that moves it"
+)

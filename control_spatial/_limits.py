@@ -2,25 +2,40 @@
 
 # States, inputs or outputs of a dense flat system. One square matrix of this size is 800 MB.
 FLAT_SIZE = 10_000
-# Labels, poles or blocks of a kernel that are written out as one list.
+# Labels, poles, wavenumbers, sites or blocks of a kernel that are written out as one list.
 LIST_SIZE = 10_000_000
+# Nonzero entries of one sparse matrix that is built from a lattice, a band or a product.
+SPARSE_SIZE = 50_000_000
 # States or inputs of one window, and of the stacked windows of sites that B1 ties together.
 WINDOW_SIZE = 3_000
+# States of a network's loop whose requirements are judged, or that is tuned.
+LOOP_SIZE = 2_000
 # Numbers held by one simulated response: 8 GB.
 RESPONSE_SIZE = 1_000_000_000
+# Steps that one message takes. Each adds states to a design and to its links.
+DELAY_STEPS = 200
+# Subcontrollers that are exported, or whose links are listed.
+LISTED_SITES = 1_000_000
 
 
 def require_dense(size: int, subject: str, remedy: str) -> None:
-    if size > FLAT_SIZE:
-        raise ValueError(
-            f"{subject} needs dense matrices with {size:,} rows or columns, and the limit is "
-            f"{FLAT_SIZE:,}; {remedy}"
-        )
+    _require(
+        size, FLAT_SIZE, f"{subject} needs dense matrices with {size:,} rows or columns", remedy
+    )
 
 
-# Steps that one message takes. Each adds states to a design and to its links.
-DELAY_STEPS = 200
+def require_listed(size: int, subject: str, remedy: str) -> None:
+    _require(size, LIST_SIZE, f"{subject} needs a list of {size:,} items", remedy)
 
 
-# Subcontrollers that are exported, or whose links are listed.
-LISTED_SITES = 1_000_000
+def require_sparse(size: int, subject: str, remedy: str) -> None:
+    _require(size, SPARSE_SIZE, f"{subject} needs a matrix with {size:,} nonzero entries", remedy)
+
+
+def require_small_loop(size: int, subject: str, remedy: str) -> None:
+    _require(size, LOOP_SIZE, f"{subject} needs dense work on {size:,} states of the loop", remedy)
+
+
+def _require(size: int, limit: int, need: str, remedy: str) -> None:
+    if size > limit:
+        raise ValueError(f"{need}, and the limit is {limit:,}; {remedy}")

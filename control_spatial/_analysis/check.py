@@ -1,6 +1,10 @@
 """One check of finished subcontrollers against a plant."""
 
-from dataclasses import dataclass, replace
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
 from typing import cast
 
 import control as ct
@@ -8,73 +12,42 @@ import numpy as np
 
 from .._circuits.circuit import Circuit
 from .._circuits.deployment import Design
-from .._circuits.links import slowed
-from .._loop.closed import close_loop
-from .._loop.decoupling import decoupled_performance
-from .._loop.performance import describe_cost, loop_performance
-from .._loop.real_plant import Measured
-from .._numerics.arrays.stacks import Array, unique_rows
+from .._circuits.links import link_hops, used_links
+from .._errors import warn
+from .._loop.drift import Drift
+from .._loop.requirements.fitting import require_fit
+from .._loop.requirements.kinds import Spec, read_specs
+from .._loop.requirements.measures import slowest_pole
+from .._loop.requirements.result import SpecResult
+from .._loop.scenario import (
+    LostLike,
+    Measured,
+    read_scenario,
+    warn_of_missing_links,
+    warn_of_noise_scale,
+)
+from .._loop.verdict import Trial
+from .._numerics.arrays.stacks import Array
+from .._numerics.sparse_loops.performance import CostUnknown, Performance
 from .._problem.locality import DelayLike
-from .._problem.problem import Problem, Weights, read_disturbance, read_weights
-from .._realization.from_design import as_deployment
+from .._realization.entry import as_deployment
 from .._realization.subcontrollers import StructuredRealization
-from .._spaces.signals import Signals
 from .._spaces.space import OperatorLike
-from .._systems.lazy import model_of
-from .._systems.structured import StructuredSystem
+from .report import RealizationCheck, with_decay
 
-
-@dataclass(frozen=True, eq=False, repr=False)
-class RealizationCheck:
-    """What `check_realization` found.
-
-    Attributes
-    ----------
-    stable : bool
-        Whether the loop is internally stable.
-    cost : float or None
-        The cost per site that the loop reaches: ``inf`` if it is unstable, and None if no
-        weights are known.
-    band : int
-        The most hops that a message travels; ``inf`` if the graph has no path for one.
-    states, messages : int or numpy.ndarray
-        The states of a subcontroller, and the number of sites that it hears: one number on a
-        lattice, and one for each site of a network.
-    cost_error : float
-        0 where `cost` is exact. On a large network `cost` may be an estimate, which is the same
-        on each run, and this is its standard error.
-
-    See Also
-    --------
-    check_realization, spatial_response
-
-    Examples
-    --------
-    >>> design = cs.localized_lqr(cs.models.consensus(), cs.laplacian(), 1, band=2)
-    >>> cs.check_realization(design).states
-    3
-    """
-
-    stable: bool
-    cost: float | None
-    band: int | float
-    states: int | Array
-    messages: int | Array
-    cost_error: float = 0.0
-
-    def __repr__(self) -> str:
-        def span(counts: int | Array) -> str:
-            low = np.min(counts)
-            high = np.max(counts)
-            return f"{low} per site" if low == high else f"{low} to {high} per site"
-
-        cost = (
-            "no weights given" if self.cost is None else describe_cost(self.cost, self.cost_error)
-        )
-        return (
-            f"stable:   {'yes' if self.stable else 'NO'}\ncost:     {cost}\n"
-            f"band:     {self.band}\nstates:   {span(self.states)}\nmessages: {span(self.messages)}"
-        )
+_LIMITS_IGNORED = "the limits on the inputs are ignored, and saturation can make the loop unstable"
+_DRIFT_ALONE = (
+    "the loop fails by drift alone, a mode at rest that neither the sensors nor the cost see; pass "
+    "drift=True to leave it out"
+)
+_DRIFT_SEEN = (
+    "the loop fails only by a mode at rest that the sensors do not see but the cost does; to leave "
+    "it out as drift, pass drift=True and a Q that ignores it"
+)
+_OPPOSITE_SIGN = (
+    "the loop is unstable, but stable with the opposite sign; the sign here is u = K y, so pass -K "
+    "for a gain from ct.lqr"
+)
 
 
 def check_realization(
@@ -87,12 +60,15 @@ def check_realization(
     B1: OperatorLike | None = None,
     measure: Measured | None = None,
     delay: DelayLike | None = None,
+    lost: LostLike = (),
+    drift: bool | None = None,
+    specs: Iterable[Spec] = (),
 ) -> RealizationCheck:
     """Close the subcontrollers around a plant, and report on the loop.
 
     The loop is analysed from its own matrices, independently of the design: by wavenumber on a
     lattice, and by sparse methods on a network of any size. If they cannot decide on stability,
-    the call raises a ``ValueError``.
+    the call raises a ``ValueError``. The check is linear, and ignores limits on the inputs.
 
     Parameters
     ----------
@@ -115,6 +91,14 @@ def check_realization(
     delay : float or array_like, optional
         The delay of the real links, as for `localized_lqr`, for any discrete-time subcontrollers.
         A message that was designed to take longer waits for its step.
+    lost : list of (sender, receiver), optional
+        Links, as in ``wiring``, whose messages read zero. On an infinite lattice a pair stands for
+        that link into every site.
+    drift : bool, optional
+        True leaves out of the verdict each mode at rest (s = 0, z = 1) that neither the sensors nor
+        the cost see, such as a grid's common angle. The default is True for a design from `tune`.
+    specs : list of requirements, optional
+        From `control_spatial.specs`. An unstable loop meets none.
 
     Returns
     -------
@@ -134,60 +118,73 @@ def check_realization(
     states:   2 per site
     messages: 2 per site
     """
-    deployment = slowed(as_deployment(realization, "realization"), delay)
-    circuit = deployment.subcontrollers.circuit
-    problem = deployment.problem
+    deployment = as_deployment(realization, "realization")
     if (Q is None) != (R is None) or (Q is None and N is not None):
         raise TypeError("Q or R is missing; pass both, or neither for the weights of the design")
+    if not isinstance(drift, bool | np.bool_ | None):
+        raise TypeError(f"drift is {drift!r}; pass True, False or None")
+    requirements = read_specs(specs)
+    scenario = read_scenario(deployment, plant, B1, measure, delay, lost)
+    weights = None if Q is None or R is None else (Q, R, N)
+    trial = Trial(deployment, scenario, weights, deployment.drift if drift is None else bool(drift))
+    if requirements:
+        require_fit(requirements, trial.loop)
 
-    def weights_on(states: Signals, physical: Signals) -> Weights | None:
-        if Q is not None and R is not None:
-            return read_weights(Q, R, N, states, circuit.controls)
-        return problem.weights if problem and problem.actual.states.size == physical.size else None
+    found = _performance(trial, bool(requirements))
+    findings = trial.findings(requirements, found.stable)
+    warn_of_missing_links(deployment, scenario)
+    if trial.weights is not None:
+        warn_of_noise_scale(deployment, scenario)
+    notes = [_LIMITS_IGNORED] if deployment.limits else []
+    if not found.stable:
+        notes += _causes(trial)
 
-    found, weighted = None, True
-    if problem and measure is None and _is_model(plant, problem) and not deployment.sensing:
-        weight = cast(Weights, weights_on(problem.plant.states, problem.actual.states)).joined(
-            problem.space
-        )
-        posed = problem if B1 is None else replace(problem, B1=read_disturbance(B1, problem.actual))
-        if posed.B1.shape[0] == problem.B1.shape[0]:
-            found = decoupled_performance(circuit, posed, weight)
-    if found is None:
-        loop = close_loop(deployment, plant, B1, measure)
-        weights = weights_on(loop.states, loop.physical)
-        weighted = weights is not None
-        size = loop.Cx.shape[0] + loop.Cu.shape[0]
-        weight = (
-            Weights(*map(loop.carry, weights)).joined(loop.space)
-            if weights
-            else loop.space.zeros(size, size)
-        )
-        found = loop_performance(loop, weight)
-    return RealizationCheck(
-        found.stable, found.cost if weighted else None, *_layout(circuit), found.error
+    check = RealizationCheck(
+        found.stable,
+        None if trial.weights is None else found.cost,
+        *_layout(deployment.running.circuit),
+        found.error,
+        drift=trial.instants.drift.count if trial.drift and trial.instants.drift else 0,
+        specs=tuple(map(SpecResult, findings)),
+        notes=tuple(notes),
     )
+    return with_decay(check, lambda: slowest_pole(trial.instants)[0])
+
+
+def _performance(trial: Trial, has_specs: bool) -> Performance:
+    try:
+        return trial.performance
+    except CostUnknown as error:
+        # A chain that amplifies so much is just what a requirement is there to show.
+        if not has_specs:
+            raise
+        warn(f"the cost is marked NaN, as {error}")
+        return Performance(True, np.nan)
+
+
+def _causes(trial: Trial) -> list[str]:
+    """Say so if the loop fails by drift alone, or by the sign of a user's controller."""
+    with suppress(ValueError):
+        lenient = trial.ignoring_the_cost()
+        if lenient.instants.drift and lenient.is_stable():
+            return [_DRIFT_SEEN if _cost_sees_drift(trial, lenient) else _DRIFT_ALONE]
+        if trial.deployment.given and lenient.with_opposite_sign().is_stable():
+            warn(_OPPOSITE_SIGN)
+            return [_OPPOSITE_SIGN]
+    return []
+
+
+def _cost_sees_drift(trial: Trial, lenient: Trial) -> bool:
+    unseen = replace(trial, drift=True).instants.drift
+    return unseen is None or unseen.count < cast(Drift, lenient.instants.drift).count
 
 
 def _layout(circuit: Circuit) -> tuple[int | float, int | Array, int | Array]:
+    """Return the band, and each site's states and the number of sites that it hears."""
     space = circuit.space
-    reads = circuit.reads
-    links = unique_rows(
-        np.column_stack([reads.readers, circuit.wire_signals.layout[reads.wires], reads.offsets])
-    )
-    hops = space.hops(links[:, 0], links[:, 1], links[:, 2:]).max(initial=0)
-    states, heard = (
-        np.bincount(cells, minlength=space.cells) for cells in (circuit.states.layout, links[:, 0])
-    )
+    links = used_links(circuit)
+    hops = link_hops(space, links).max(initial=0)
     band = int(hops) if hops < np.inf else np.inf
+    states = np.bincount(circuit.states.layout, minlength=space.cells)
+    heard = np.bincount(links[:, 0], minlength=space.cells)
     return (band, int(states[0]), int(heard[0])) if space.invariant else (band, states, heard)
-
-
-def _is_model(plant: ct.LTI | None, problem: Problem) -> bool:
-    if plant is None:
-        return True
-    return (
-        isinstance(plant, StructuredSystem)
-        and model_of(plant).operators is problem.actual.operators
-        and (plant.dt or 0) == problem.plant.dt
-    )

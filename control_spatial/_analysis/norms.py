@@ -1,5 +1,7 @@
 """Norms and stability, without the flat system."""
 
+from __future__ import annotations
+
 import control as ct
 import numpy as np
 

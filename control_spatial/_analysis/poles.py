@@ -1,5 +1,7 @@
 """Poles against wavenumber."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -9,6 +11,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from .. import _drawing
+from .._limits import require_listed
 from .._numerics.arrays.stacks import Array
 from .._spaces.lattices.kernel import wavenumber_rows
 from .._spaces.lattices.lattice import Lattice
@@ -97,4 +100,5 @@ def spatial_poles(
         waves = waves[np.lexsort(waves.T[::-1])]
     else:
         waves = wavenumber_rows(wavenumbers, lattice.ndim)[0]
+    require_listed(len(waves) * A.shape[0], "spatial_poles", "pass fewer wavenumbers")
     return SpatialPoles(waves[:, 0] if lattice.ndim == 1 else waves, poles_at(A, waves), sys.dt)

@@ -1,31 +1,45 @@
 """The result of a simulation: python-control's time response, with sites."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple, cast
 
 import control as ct
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import SymLogNorm
-from matplotlib.image import AxesImage
 
 from .. import _drawing
 from .._arguments import count, number
+from .._numerics.arrays.sparsity import Sparse
 from .._numerics.arrays.stacks import Array
 from .._spaces.graph import Graph
 from .._spaces.lattices.lattice import Lattice
 from .._spaces.signals import Signals, restore_signals, store_signals
 from .._storage import FORMAT, State, read_format
 from .._types import SiteLike
+from .response_plots import map_plot, plate_plot, trace_plot
 
-# The colours of a map span this many powers of ten, so that a faint response still shows.
-_DECADES = 3
+
+class Targets(NamedTuple):
+    """The setpoints over time and the limits of the inputs, where the loop has them."""
+
+    setpoints: Array | None = None
+    # Maps the response's outputs to y, if the setpoints are on y and not on x.
+    sensors: Sparse | None = None
+    low: Array | None = None
+    high: Array | None = None
+
+
+def with_targets(response: SpatialResponse, targets: Targets) -> SpatialResponse:
+    response._targets = tuple(targets)
+    return response
 
 
 class SpatialResponse(ct.TimeResponseData):
     """A `control.TimeResponseData` that knows its sites, as `spatial_response` returns it.
 
-    Its ``states`` are the model's x, its ``outputs`` are x followed by the control u, and its
+    Its ``states`` are the model's x, its ``outputs`` are x followed by the applied input u, and its
     ``inputs`` are the disturbance w. All are site-major, and can be indexed by label.
 
     See Also
@@ -40,6 +54,9 @@ class SpatialResponse(ct.TimeResponseData):
     ['x5[0]', 'u5[0]']
     >>> plot = response.plot()
     """
+
+    # A plain tuple, so that a pickle names nothing private.
+    _targets: tuple[Array | Sparse | None, ...] = ()
 
     def __init__(
         self, time: Array, outputs: Array, disturbance: Array, signals: dict[str, Signals]
@@ -57,13 +74,15 @@ class SpatialResponse(ct.TimeResponseData):
         self._signals = signals
 
     def __getstate__(self) -> State:
-        signals = store_signals([self._signals[kind] for kind in "xuw"])
+        signals = store_signals(list(self._signals.values()))
         return {**vars(self), "format": FORMAT, "_signals": signals}
 
     def __setstate__(self, state: State) -> None:
         read_format(state)
         self.__dict__.update({name: value for name, value in state.items() if name != "format"})
-        self._signals = dict(zip("xuw", restore_signals(state["_signals"]), strict=True))
+        self._signals = dict(
+            zip([*"xuw", "setpoint"], restore_signals(state["_signals"]), strict=False)
+        )
 
     def site(self, site: SiteLike) -> ct.TimeResponseData:
         """Return the response of one site, given by index, coordinates or node name."""
@@ -88,108 +107,105 @@ class SpatialResponse(ct.TimeResponseData):
 
         Parameters
         ----------
-        signal : {"x", "u", "w"}, optional
-            The states, the controls or the disturbances.
+        signal : {"x", "u", "w", "setpoint", "y"}, optional
+            The states, the controls, the disturbances or the setpoints. "y" is the sensors without
+            their noise, where the setpoints are on those.
         index : int, optional
             Which of a site's signals of that kind. A site that lacks it gets NaN.
         """
-        values = {"x": self.x, "u": self.y[len(self.x) :], "w": self.u}
-        if signal not in values:
-            raise ValueError(f"signal is {signal!r}; pass 'x', 'u' or 'w'")
-        owners = self._signals[signal].by_site
-        index = count(index, "index")
-        present = np.diff(owners.indptr) > index
-        if not present.any():
-            raise IndexError(f"index {index} is out of range; no site has so many {signal} signals")
-        table = np.full((len(present), len(self.t)), np.nan)
-        table[present] = values[signal][owners.indices[owners.indptr[:-1][present] + index]]
-        return table
+        targets = Targets(*self._targets)
+        if signal == "y" and targets.sensors is not None:
+            return self._table(targets.sensors @ self.y, "setpoint", index)
+        values = {
+            "x": self.x,
+            "u": self.y[len(self.x) :],
+            "w": self.u,
+            "setpoint": targets.setpoints,
+        }
+        if not isinstance(signal, str) or (table := values.get(signal)) is None:
+            raise ValueError(
+                f"signal is {signal!r}; pass 'x', 'u' or 'w', or 'setpoint' if there are any"
+            )
+        return self._table(table, signal, index)
 
     def plot(
         self,
-        signal: str = "x",
+        signal: str | None = None,
         index: int = 0,
         ax: Axes | None = None,
         *,
         time: float | None = None,
         label: str | None = None,
+        sites: Iterable[SiteLike] | None = None,
         **kwargs: Any,
     ) -> ct.ControlPlot:
-        """Draw `by_site` as a map over time and site, white where a site is at rest.
+        """Draw `by_site` as a map over time and site, white where a site is at rest, or as traces.
 
-        The map shows the sites that move. A plate is drawn as the plate, with each cell's largest
-        value. For time traces, plot one `site`.
+        The map shows the sites that move, and beside it the peak of each. A plate is drawn as the
+        plate, with each cell's largest value. A signal with setpoints or limits is drawn as traces,
+        with those as dashed and dotted lines.
 
         Parameters
         ----------
         signal, index
-            As for `by_site`.
+            As for `by_site`. The default is "x", or "y" if the setpoints are on the sensors.
         ax : matplotlib.axes.Axes, optional
         time : float, optional
             On a plate or a torus, draw the cells at the time that is nearest to this one.
         label : str, optional
-            The name of the quantity, for the colour bar.
+            The name of the quantity.
+        sites : list of sites, optional
+            Draw the traces of these sites. The default for traces is the four that move most.
         **kwargs
-            Passed to Matplotlib's ``imshow``.
+            Passed to Matplotlib's ``imshow``, or for traces to its ``plot``.
         """
+        targets = Targets(*self._targets)
+        if signal is None:
+            signal = "x" if targets.sensors is None else "y"
         table = self.by_site(signal, index)
         space = self._signals["x"].space
-        plate = space.plate if isinstance(space, Graph) else None
         name = label or self._quantity(signal, index)
+        guides = self._guides(signal, index)
+
+        if time is None and (sites is not None or guides):
+            chosen = None if sites is None else [cast(int, space.locate(site)) for site in sites]
+            return trace_plot(_drawing.axes(ax), self.t, table, chosen, guides, name, kwargs)
+        plate = space.plate if isinstance(space, Graph) else None
         if time is not None and isinstance(space, Lattice) and space.ndim == 2:
             plate = space.shape[0], space.shape[1]
-        if time is not None and plate is None:
+        if plate:
+            moment = None if time is None else number(time, "time")
+            return plate_plot(_drawing.axes(ax), self.t, table, plate, moment, name, kwargs)
+        if time is not None:
             raise ValueError(
                 "time picks one picture of a plate or a torus, and this is neither; leave it out"
             )
-        ax = _drawing.axes(ax)
-        sizes = np.abs(np.nan_to_num(table))
-        if plate:
-            moment = (
-                sizes.argmax(axis=1)
-                if time is None
-                else np.abs(self.t - number(time, "time")).argmin()
-            )
-            name += ", at its peak" if time is None else f", at time {self.t[moment]:g}"
-            image = _map(
-                ax,
-                table[np.arange(len(table)), moment].reshape(plate),
-                name,
-                {"aspect": "equal", **kwargs},
-            )
-            _drawing.integer_ticks(ax.xaxis)
-            return _drawing.finish(ax, [image], "Column", "Row")
-        half = (self.t[1] - self.t[0]) / 2
-        image = _map(
-            ax,
-            table,
-            name,
-            {"extent": (self.t[0] - half, self.t[-1] + half, -0.5, len(table) - 0.5), **kwargs},
-        )
-        moving = np.flatnonzero(sizes.max(axis=1) >= 10.0**-_DECADES * sizes.max())
-        room = 3 + (moving[-1] - moving[0]) // 4
-        if "extent" not in kwargs:
-            ax.set_ylim(
-                max(moving[0] - room, 0) - 0.5, min(moving[-1] + room, len(table) - 1) + 0.5
-            )
-        return _drawing.finish(ax, [image], "Time", "Site")
+        return map_plot(_drawing.axes(ax), self.t, table, name, kwargs)
+
+    def _guides(self, signal: str, index: int) -> dict[str, Array]:
+        """Return the setpoints or the limits that belong to a signal, as tables like its own."""
+        setpoints, sensors, low, high = Targets(*self._targets)
+        if signal == "u" and low is not None and high is not None:
+            ends = {"low": low, "high": high}
+            return {key: self._table(end[:, None], "u", index) for key, end in ends.items()}
+        tracked = setpoints is not None and signal == ("x" if sensors is None else "y")
+        if tracked and index <= self._signals["setpoint"].ranks.max():
+            return {"setpoint": self.by_site("setpoint", index)}
+        return {}
+
+    def _table(self, values: Array, kind: str, index: int) -> Array:
+        owners = self._signals[kind].by_site
+        index = count(index, "index")
+        present = np.diff(owners.indptr) > index
+        if not present.any():
+            raise IndexError(f"index {index} is out of range; no site has so many {kind} signals")
+        table = np.full((len(present), len(self.t)), np.nan)
+        table[present] = values[owners.indices[owners.indptr[:-1][present] + index]]
+        return table
 
     def _quantity(self, signal: str, index: int) -> str:
-        kind = {"x": "State", "u": "Control", "w": "Disturbance"}[signal]
-        return f"{kind} {index} of each site" if self._signals[signal].ranks.any() else kind
-
-
-def _map(ax: Axes, table: Array, name: str, given: dict[str, Any]) -> AxesImage:
-    top = float(np.nanmax(np.abs(table))) or 1.0
-    style: dict[str, Any] = {
-        "aspect": "auto",
-        "origin": "lower",
-        "interpolation": "nearest" if len(table) <= 400 else "antialiased",
-        "cmap": colormaps["bwr"].resampled(255).with_extremes(bad="0.85"),
-    }
-    if not {"norm", "vmin", "vmax"} & set(given):
-        style["norm"] = SymLogNorm(10.0 ** np.ceil(np.log10(top) - _DECADES), vmin=-top, vmax=top)
-    image = ax.imshow(table, **{**style, **given})
-    ax.figure.colorbar(image, ax=ax, label=name)
-    _drawing.integer_ticks(ax.yaxis)
-    return image
+        kind = {"x": "State", "u": "Control", "w": "Disturbance", "y": "Sensor"}.get(
+            signal, "Setpoint"
+        )
+        several = self._signals["setpoint" if signal == "y" else signal].ranks.any()
+        return f"{kind} {index} of each site" if several else kind

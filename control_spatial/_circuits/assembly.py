@@ -1,69 +1,64 @@
 """A circuit as one system from the measurements to the controls."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
 from .._numerics.arrays.sparsity import Sparse, selection
-from .._numerics.arrays.stacks import Array
+from .._numerics.arrays.stacks import Array, Matrices
 from .._numerics.flows.stepping import Action
 from .._spaces.lattices.kernel import Kernel
 from .._spaces.lattices.lattice import Lattice, site_action
 from .._spaces.operators import Quadruple, block, is_zero, part
 from .._spaces.signals import Signals
-from .._spaces.space import Operator, Space
+from .._spaces.space import Entries, Operator, Space, joined_entries
 from .._systems.model import Model
-from .circuit import Circuit
+from .circuit import Circuit, wire_values
 
 
-def assemble(circuit: Circuit) -> Model:
-    """Substitute the wires. Messages that are under way become further states."""
+def assemble(circuit: Circuit, inlets: bool = False) -> Model:
+    """Substitute the wires. Messages that are under way become further states.
+
+    With `inlets`, those follow the measurements as further inputs.
+    """
     space = circuit.space
     k = circuit.states.size
     m = circuit.controls.size
     p = circuit.measured.size
-    everything = slice(None)
-    local = space.local(circuit.local)
+    every = slice(None)
     remote = dict(circuit.remote)
-    given = part(local, everything, slice(k + p))
-    wired = part(local, everything, slice(k + p, None))
+
+    # The rows (xi', u, w) are `given` times (xi, registers, y, inlets), plus `wired` times w.
+    local = space.local(circuit.local)
+    wired = part(local, every, slice(k + p, None))
     if 0 in remote:
         wired = wired + remote.pop(0)
-    late, shift, load, held = _registers(circuit, remote)
-    order = k + held.size
-    if remote:
-        given = block(
-            [[part(given, everything, slice(k)), late, part(given, everything, slice(k, None))]]
-        )
-    wires = wire_values(
-        part(given, slice(k + m, None), everything), part(wired, slice(k + m, None), everything)
-    )
-    table = part(given, slice(k + m), everything) + part(wired, slice(k + m), everything) @ wires
-    if remote:
-        moved = (
-            block([[space.zeros(held.size, k), shift, space.zeros(held.size, p)]]) + load @ wires
-        )
-        table = block(
-            [
-                [part(table, slice(k), everything)],
-                [moved],
-                [part(table, slice(k, None), everything)],
-            ]
-        )
-    halves = slice(order), slice(order, None)
-    operators = Quadruple(*(part(table, rows, columns) for rows in halves for columns in halves))
-    return Model(
-        operators, circuit.states.joined(held), circuit.measured, circuit.controls, circuit.dt
-    )
+    late, shift, load, registers = _registers(circuit, remote)
+    outside = k + m + circuit.inlet_wires if inlets else np.zeros(0, dtype=int)
+    given = part(local, every, slice(k + p))
+    if remote or len(outside):
+        set_inlets = space.local(selection(outside, circuit.rows.size).T)
+        own = part(given, every, slice(k))
+        sensors = part(given, every, slice(k, None))
+        given = block([[own, late, sensors, set_inlets]])
 
+    results, wires = slice(k + m), slice(k + m, None)
+    values = wire_values(part(given, wires, every), part(wired, wires, every))
+    table = part(given, results, every) + part(wired, results, every) @ values
+    if remote:
+        size = registers.size
+        kept = block([[space.zeros(size, k), shift, space.zeros(size, p + len(outside))]])
+        update = part(table, slice(k), every)
+        command = part(table, slice(k, None), every)
+        table = block([[update], [kept + load @ values], [command]])
 
-def wire_values(given: Operator, wired: Operator) -> Operator:
-    """Solve ``w = given + wired @ w`` for wires that form no cycle."""
-    total = term = given
-    while not is_zero(term := wired @ term):
-        total = total + term
-    return total
+    inputs = circuit.measured
+    if len(outside):
+        inputs = inputs.joined(*(inlet.signals for inlet in circuit.inlets))
+    states = circuit.states.joined(registers)
+    return Model(Quadruple.split(table, states.size), states, inputs, circuit.controls, circuit.dt)
 
 
 def _registers(
@@ -124,3 +119,35 @@ def loop_action(circuit: Circuit, sites: Space, A: Sparse, B: Sparse, C: Sparse)
         return np.append(A @ z[:n] + B @ result[:, k:].ravel(), result[:, :k])
 
     return action
+
+
+def with_matrices(circuit: Circuit, systems: Sequence[Matrices]) -> Circuit:
+    """Return the circuit whose cells run these matrices, laid out as by `Circuit.at`.
+
+    Its inlets read zero.
+    """
+    k = circuit.states.size
+    first_row = k + circuit.controls.size
+    first_column = k + circuit.measured.size
+    pieces, delays = [], []
+    for cell, system in enumerate(systems):
+        heard, sent = circuit.ports_of(cell)
+        states = circuit.states.in_cell(cell)
+        own = np.append(states, k + circuit.measured.in_cell(cell))
+        rows = np.concatenate([states, k + circuit.controls.in_cell(cell), first_row + sent])
+        columns = np.append(own, first_column + heard.wires)
+        offsets = np.vstack([np.zeros((len(own), circuit.space.ndim), dtype=int), heard.offsets])
+        table = system.joined()
+        table = np.delete(table, np.s_[len(own) : table.shape[1] - len(heard.wires)], axis=1)
+        i, j = np.nonzero(table)
+        pieces.append(Entries(rows[i], columns[j], table[i, j], offsets[j]))
+        delays.append(np.append(0 * own, heard.delays)[j])
+    found = joined_entries(pieces)
+    late = np.concatenate(delays)
+    terms = [
+        (delay, circuit.space.assemble(found.where(late == delay), circuit.local.shape))
+        for delay in np.unique(late).tolist()
+    ]
+    signals = circuit.states, circuit.measured, circuit.controls
+    whole = Circuit.split(signals, circuit.wires, terms, circuit.dt)
+    return replace(whole, integrators=circuit.integrators)

@@ -1,14 +1,15 @@
 """All the subcontrollers of a design, as one sparse record.
 
 A site has states xi, reads its measurements y, and writes its controls u. It also computes
-*wires* w, the intermediate signals. A wire that another site reads is a message.
+*wires* w, the intermediate signals. A wire that another site reads is a message. An *inlet* is a
+wire that is set from outside, such as a setpoint. It reads zero wherever nothing sets it.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -16,12 +17,14 @@ from scipy import sparse
 from .._numerics.arrays.sparsity import Sparse, cut
 from .._numerics.arrays.stacks import Array, Matrices, unique_rows
 from .._spaces.lattices.grid import Site
-from .._spaces.operators import block, columns_at, crosses
+from .._spaces.operators import block, columns_at, crosses, is_zero
 from .._spaces.signals import Signals, SystemSignals
 from .._spaces.space import Operator, Space
 from .._storage import stored
 from .._types import Timebase
 from .subcontroller import Subcontroller, read_port
+
+_Table = TypeVar("_Table", Operator, Array)
 
 
 class Subcontrollers(ABC):
@@ -37,6 +40,11 @@ class Subcontrollers(ABC):
     @property
     @abstractmethod
     def circuit(self) -> "Circuit": ...
+
+    @property
+    @abstractmethod
+    def message_names(self) -> tuple[str, ...]:
+        """The words with which the labels of messages may start."""
 
 
 @stored("wires")
@@ -54,6 +62,14 @@ class Wires(NamedTuple):
     @classmethod
     def like(cls, signals: Signals, name: str) -> "Wires":
         return cls(name, signals.layout, signals.ranks)
+
+
+@stored("inlet")
+class Inlet(NamedTuple):
+    """The group of wires with this name is set by `signals`, one for each wire."""
+
+    name: str
+    signals: Signals
 
 
 class Reads(NamedTuple):
@@ -84,6 +100,7 @@ class Circuit(Subcontrollers):
     dt: Timebase
     integrators: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
     predictions: Operator | None = None
+    inlets: tuple[Inlet, ...] = ()
 
     @classmethod
     def split(
@@ -122,6 +139,10 @@ class Circuit(Subcontrollers):
         return self
 
     @property
+    def message_names(self) -> tuple[str, ...]:
+        return tuple(group.name for group in self.wires)
+
+    @property
     def space(self) -> Space:
         return self.states.space
 
@@ -133,6 +154,20 @@ class Circuit(Subcontrollers):
     @cached_property
     def rows(self) -> Signals:
         return self.states.joined(self.controls, self.wire_signals)
+
+    def wires_named(self, name: str) -> Array:
+        """Return the places, among all wires, of the first group with this name."""
+        first = 0
+        for group in self.wires:
+            if group.name == name:
+                return first + np.arange(len(group.cells))
+            first += len(group.cells)
+        return np.zeros(0, dtype=int)
+
+    @cached_property
+    def inlet_wires(self) -> Array:
+        groups = [self.wires_named(inlet.name) for inlet in self.inlets]
+        return np.concatenate([np.zeros(0, dtype=int), *groups])
 
     def terms(self) -> list[tuple[int, Operator]]:
         """Return operators on (xi, y, w), as `split` takes them."""
@@ -158,14 +193,7 @@ class Circuit(Subcontrollers):
 
     def at(self, site: Site) -> Subcontroller:
         cell = self.space.cell(site)
-        heard = Reads(
-            *(
-                array[slice(*np.searchsorted(self._readers, [cell, cell + 1]))]
-                for array in self.reads
-            )
-        )
-        own = self.wire_signals.in_cell(cell)
-        sent = own[self._a_reading[own] >= 0]
+        heard, sent = self.ports_of(cell)
         senders = self.space.peers(site, self.wire_signals.layout[heard.wires], -heard.offsets)
         received = [
             read_port(name, rank, sender, site, delay, addressed)
@@ -179,39 +207,43 @@ class Circuit(Subcontrollers):
             read_port(name, rank, site, reader, 0, addressed).sent_as
             for (name, rank, addressed), reader in zip(self._names(sent), readers, strict=True)
         ]
-        system = self._matrices(cell, heard, np.searchsorted(own, sent))
-        measured = self.measured.labels_at(site)
+        system = self._matrices(cell, heard, sent)
+        read = [self.measured, *(inlet.signals for inlet in self.inlets)]
+        measured = [label for signals in read for label in signals.labels_at(site)]
         controls = self.controls.labels_at(site)
         return Subcontroller(site, system, measured, received, controls, labels)
+
+    def ports_of(self, cell: int) -> tuple[Reads, Array]:
+        """Return what a cell reads from other sites, and which of its own wires they read."""
+        run = slice(*np.searchsorted(self._readers, [cell, cell + 1]))
+        own = self.wire_signals.in_cell(cell)
+        return Reads(*(array[run] for array in self.reads)), own[self._a_reading[own] >= 0]
 
     def _matrices(self, cell: int, heard: Reads, sent: Array) -> Matrices:
         """Cut out one cell, and substitute the wires that it computes itself."""
         rows = self.rows.in_cell(cell)
         columns = self._columns.in_cell(cell)
+        wires = self.wire_signals.in_cell(cell)
         own = cut(self.local, rows[None], columns[None])[0]
-        wires = len(self.wire_signals.in_cell(cell))
+        top = len(rows) - len(wires)
+        left = len(columns) - len(wires)
+
         messages = np.zeros((len(rows), len(heard.wires)))
         for delay, operator in self.remote:
             chosen = heard.delays == delay
             messages[:, chosen] = columns_at(
                 operator, rows, heard.wires[chosen], heard.offsets[chosen]
             )
-        top = len(rows) - wires
-        left = len(columns) - wires
-        order = len(self.states.in_cell(cell))
-        given = np.hstack([own[:, :left], messages])
-        table = np.vstack([given[:top], np.zeros((len(sent), given.shape[1]))])
-        # The wires form no cycle, so the series ends, and keeps exact zeros.
-        term = given[top:]
-        while term.any():
-            table += np.vstack([own[:top, left:] @ term, term[sent]])
-            term = own[top:, left:] @ term
-        return Matrices(
-            table[:order, :order],
-            table[:order, order:],
-            table[order:, :order],
-            table[order:, order:],
+        # The inlets are the last wires of a circuit.
+        outside = wires >= self.wire_signals.size - len(self.inlet_wires)
+        inlets = np.arange(len(rows))[:, None] == top + np.flatnonzero(outside)
+
+        given = np.hstack([own[:, :left], inlets, messages])
+        values = wire_values(given[top:], own[top:, left:])
+        table = np.vstack(
+            [given[:top] + own[:top, left:] @ values, values[np.searchsorted(wires, sent)]]
         )
+        return Matrices.split(table, len(self.states.in_cell(cell)))
 
     def _names(self, wires: Array) -> Iterator[tuple[str, int, bool]]:
         firsts = np.cumsum([0, *(len(group.cells) for group in self.wires)])
@@ -235,3 +267,14 @@ class Circuit(Subcontrollers):
         places = np.full(self.wire_signals.size, -1)
         places[self.reads.wires] = np.arange(len(self.reads.wires))
         return places
+
+
+def wire_values(given: _Table, wired: _Table) -> _Table:
+    """Solve ``w = given + wired @ w``, for operators or dense matrices.
+
+    The wires form no cycle, so the Neumann series ends, and keeps exact zeros.
+    """
+    total = term = given
+    while not is_zero(term := wired @ term):
+        total = total + term
+    return total

@@ -1,11 +1,16 @@
 """What every design method hands to realization, the check and simulation."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
+import numpy as np
+
+from .._numerics.arrays.stacks import Array
+from .._problem.locality import Delay
 from .._problem.problem import Problem
+from .._spaces.lattices.grid import Site
 from .._spaces.operators import Quadruple
 from .._spaces.signals import Signals
 from .._spaces.space import Operator
@@ -13,8 +18,11 @@ from .._storage import Result, stored
 from .._systems.conversion import System, as_system
 from .._systems.model import Model
 from .._types import Timebase
+from .anti_windup import with_anti_windup
 from .assembly import assemble
-from .circuit import Subcontrollers
+from .circuit import Circuit, Subcontrollers
+from .inlets import reading_back
+from .subcontroller import Subcontroller
 
 
 class Style(NamedTuple):
@@ -33,6 +41,23 @@ class Sensing(NamedTuple):
     sensor: Operator
 
 
+@stored("limits")
+class Limits(NamedTuple):
+    """The range of each input. On a lattice, one site's ranges may stand for all."""
+
+    low: Array
+    high: Array
+
+    def at(self, inputs: Signals, site: Site) -> "Limits":
+        own = inputs.in_cell(inputs.space.cell(site))
+        if len(self.low) > inputs.size:
+            own = inputs.at(site)
+        return Limits(self.low[own], self.high[own])
+
+    def flat(self, count: int) -> "Limits":
+        return Limits(np.resize(self.low, count), np.resize(self.high, count))
+
+
 @stored("deployment")
 @dataclass(frozen=True, eq=False)
 class Deployment:
@@ -40,13 +65,51 @@ class Deployment:
 
     subcontrollers: Subcontrollers
     problem: Problem | None
+    # Present where the subcontrollers read the plant's outputs, and not its states.
     sensing: Sensing | None = None
     # The timebase of the closed loops that stand in for a problem.
     model_dt: Timebase = 0
+    # Whether a check leaves out drift unless it is told otherwise.
+    drift: bool = False
+    # The delay that the design allows for, which any further message takes too.
+    delay: Delay | None = None
+    # Whether the controller is the user's own, whose sign and integrators are not known.
+    given: bool = False
+    limits: Limits | None = None
+
+    @cached_property
+    def running(self) -> Subcontrollers:
+        """The subcontrollers with their anti-windup, which depends on the sampling period."""
+        if self.limits is None:
+            return self.subcontrollers
+        plant = self.problem.actual if self.problem else None
+        if plant and not self.sensing:
+            states = plant.space.identity(plant.states.size)
+            plant = replace(plant, operators=plant.operators._replace(C=states))
+        return with_anti_windup(self.subcontrollers.circuit, plant, self.delay, self.given)
 
     @cached_property
     def controller(self) -> Model:
-        return assemble(self.subcontrollers.circuit)
+        """The linear controller from the measurements to the inputs."""
+        return assemble(self.running.circuit)
+
+    @property
+    def inlets(self) -> dict[str, Signals]:
+        if not isinstance(self.subcontrollers, Circuit):
+            return {}
+        return dict(self.subcontrollers.inlets)
+
+    def at(self, site: Site) -> Subcontroller:
+        """Return a subcontroller as it is deployed."""
+        own = self.running.at(site)
+        if not np.isfinite(own.system.joined()).all():
+            raise ValueError(
+                f"the subcontroller of site {site} has numbers that overflow, as when an unstable "
+                "one is sampled slowly; sample faster"
+            )
+        if self.limits is None:
+            return own
+        return reading_back(own, self.running.controls.called("command").labels_at(site))
 
 
 class Method(ABC):
@@ -62,14 +125,20 @@ class Method(ABC):
         return None
 
     def closed_loops(self) -> tuple[Quadruple, Signals] | None:
-        """Return the loop from the disturbed states to (x, u), if the method promises one."""
+        """Return the loop from the disturbed states to (x, u), if the method has it exactly."""
         return None
 
+    @property
+    def delay(self) -> Delay | None:
+        return None
+
+    def deploy(self, style: Style) -> Deployment:
+        return Deployment(self.subcontrollers(style), self.problem, self.sensing, delay=self.delay)
+
     def deployment(self, style: Style) -> Deployment:
+        """Return `deploy`, which is built once for each style."""
         if style not in self._deployments:
-            self._deployments[style] = Deployment(
-                self.subcontrollers(style), self.problem, self.sensing
-            )
+            self._deployments[style] = self.deploy(style)
         return self._deployments[style]
 
     @cached_property

@@ -1,7 +1,7 @@
 """The messages between subcontrollers, and their delays."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,14 +9,13 @@ import control as ct
 import numpy as np
 
 from .._limits import LISTED_SITES
-from .._numerics.arrays.stacks import Matrices
-from .._problem.locality import read_delay
+from .._numerics.arrays.stacks import Array, Matrices, rows_in, unique_rows
+from .._problem.locality import Delay
 from .._spaces.lattices.grid import Site
 from .._spaces.signals import site_tag
-from .._spaces.space import Operator
+from .._spaces.space import Entries, Operator, Space
 from .._types import Timebase
-from .circuit import Subcontrollers
-from .deployment import Deployment
+from .circuit import Circuit
 from .subcontroller import Port, Subcontroller, labelled_system
 
 
@@ -52,17 +51,16 @@ class Link(NamedTuple):
     received: tuple[str, ...]
 
 
-def every_site(subcontrollers: Subcontrollers) -> list[Subcontroller]:
-    """Return all the subcontrollers, or on an infinite lattice the one at the origin."""
-    space = subcontrollers.measured.space
+def listed_sites(space: Space) -> list[Site]:
+    """Return all the sites, or on an infinite lattice the origin."""
     if not space.finite:
-        return [subcontrollers.at(space.locate((0,) * space.ndim))]
+        return [space.locate((0,) * space.ndim)]
     if space.count > LISTED_SITES:
         raise ValueError(
             f"the subcontrollers live on {space}, and at most {LISTED_SITES:,} are listed; design "
             "on the infinite lattice, whose one subcontroller serves every site"
         )
-    return [subcontrollers.at(site) for site in range(space.count)]
+    return list(range(space.count))
 
 
 def links_into(sites: Iterable[Subcontroller]) -> list[Link]:
@@ -92,19 +90,86 @@ def delay_line(link: Link, dt: Timebase) -> ct.StateSpace:
     )
 
 
-def slowed(deployment: Deployment, value: object) -> Deployment:
-    """Make each message take at least the time that a user's delay gives it."""
-    given = deployment.subcontrollers
-    if (delay := read_delay(value, given.measured.space, given.dt)) is None:
-        return deployment
-    circuit = given.circuit
-    space = given.measured.space
-    remote = dict[int, Operator]()
+def slowed(circuit: Circuit, delay: Delay | None) -> Circuit:
+    """Make each message take at least the time that `delay` gives it."""
+    if delay is None:
+        return circuit
+    space = circuit.space
+    remote: dict[int, Operator] = {}
     for planned, operator in circuit.remote:
         found = space.entries(operator)
-        ends = circuit.rows.layout[found.rows], circuit.wire_signals.layout[found.columns]
-        steps = np.maximum(planned, delay.steps(space, *ends, found.offsets))
+        steps = np.maximum(planned, delay.steps(space, *_ends(circuit, found), found.offsets))
         for late in np.unique(steps).tolist():
             piece = space.assemble(found.where(steps == late), operator.shape)
             remote[late] = remote[late] + piece if late in remote else piece
-    return replace(deployment, subcontrollers=replace(circuit, remote=tuple(remote.items())))
+    return replace(circuit, remote=tuple(remote.items()))
+
+
+def severed(circuit: Circuit, lost: Array) -> Circuit:
+    """Make the messages of some links read zero. Links are rows, as in `used_links`."""
+    if len(lost) == 0:
+        return circuit
+    remote = []
+    for delay, operator in circuit.remote:
+        found = circuit.space.entries(operator)
+        kept = ~rows_in(np.column_stack([*_ends(circuit, found), found.offsets]), lost)
+        if kept.any():
+            remote.append((delay, circuit.space.assemble(found.where(kept), operator.shape)))
+    return replace(circuit, remote=tuple(remote))
+
+
+def used_links(circuit: Circuit) -> Array:
+    """Return a row (receiver, sender, offset) for each pair of cells that exchange a message."""
+    reads = circuit.reads
+    senders = circuit.wire_signals.layout[reads.wires]
+    return unique_rows(np.column_stack([reads.readers, senders, reads.offsets]))
+
+
+def link_hops(space: Space, links: Array) -> Array:
+    return space.hops(links[:, 0], links[:, 1], links[:, 2:])
+
+
+def read_lost(value: object, sites: Space) -> list[tuple[Site, Site]]:
+    """Read pairs (sender, receiver), or rows of a wiring."""
+    remedy = "pass pairs (sender, receiver), as in lost=[(3, 4)]"
+    if value is None:
+        return []
+    if isinstance(value, str | Link) or not np.iterable(value):
+        raise TypeError(f"lost is {value!r}; {remedy}")
+    pairs = []
+    for item in value:
+        pair = item[:2] if isinstance(item, Link) else item
+        if isinstance(pair, str) or not np.iterable(pair) or len(ends := list(pair)) != 2:
+            raise ValueError(f"lost holds {item!r}, which is no pair; {remedy}")
+        try:
+            sender, receiver = (sites.locate(end, "its site") for end in ends)
+        except IndexError as error:
+            raise NoSuchLink(f"lost holds {item!r}, but {error}") from None
+        pairs.append((sender, receiver))
+    return pairs
+
+
+class NoSuchLink(IndexError, ValueError):
+    """A lost link names a site that does not exist."""
+
+
+def lost_links(pairs: Sequence[tuple[Site, Site]], space: Space, used: Array) -> Array:
+    """Return pairs of sites as rows of `used`. On an infinite lattice a pair is its offset."""
+    rows = np.zeros((len(pairs), 2 + space.ndim), dtype=int)
+    for row, (sender, receiver) in zip(rows, pairs, strict=True):
+        if space.invariant:
+            row[2:] = space.wrap(np.atleast_1d(np.subtract(receiver, sender)))
+        else:
+            row[:] = receiver, sender
+    if not (exists := rows_in(rows, used)).all():
+        sender, receiver = pairs[int(exists.argmin())]
+        raise ValueError(
+            f"lost holds ({sender}, {receiver}), but site {sender} sends no message to site "
+            f"{receiver}; take pairs (sender, receiver) from the subcontrollers' wiring"
+        )
+    return rows
+
+
+def _ends(circuit: Circuit, found: Entries) -> tuple[Array, Array]:
+    """Return the receiving and the sending cell of each entry of a remote operator."""
+    return circuit.rows.layout[found.rows], circuit.wire_signals.layout[found.columns]

@@ -10,8 +10,7 @@ from .._numerics.arrays.sparsity import components, cut, scatter
 from .._numerics.arrays.stacks import Matrices
 from .._numerics.flows.sampling import exponential_integral
 from .._spaces.lattices.grid import Site
-from .assembly import wire_values
-from .circuit import Circuit, Subcontrollers
+from .circuit import Circuit, Subcontrollers, wire_values
 from .subcontroller import Subcontroller
 
 
@@ -22,6 +21,10 @@ class Sampled(Subcontrollers):
         self.dt = period
         self._source = source
         self._period = period
+
+    @property
+    def message_names(self) -> tuple[str, ...]:
+        return self._source.message_names
 
     def at(self, site: Site) -> Subcontroller:
         own = self._source.at(site)

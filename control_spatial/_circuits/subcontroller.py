@@ -1,6 +1,5 @@
 """One site's controller, as a record with named ports."""
 
-from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -11,8 +10,6 @@ from .._numerics.arrays.stacks import Matrices
 from .._spaces.lattices.grid import Site
 from .._spaces.signals import site_tag
 from .._types import Timebase
-
-_RENAME = "rename it with sys.update_names(...) before the design"
 
 
 class Port(NamedTuple):
@@ -47,17 +44,6 @@ class Subcontroller(NamedTuple):
         return self.controls + self.sent
 
     def state_space(self, dt: Timebase) -> ct.StateSpace:
-        signals = self.inputs + self.outputs
-        if unfit := [label for label in signals if "." in label]:
-            raise ValueError(
-                f"the plant's label {unfit[0]!r} has a '.', which python-control cannot wire; "
-                f"{_RENAME}"
-            )
-        if len(set(signals)) < len(signals):
-            ((twice, _),) = Counter(signals).most_common(1)
-            raise ValueError(
-                f"the label {twice!r} would name two signals of {self.name}; {_RENAME}"
-            )
         memory = [f"xi{site_tag(self.site)}[{k}]" for k in range(len(self.system.A))]
         labels = {"inputs": self.inputs, "outputs": self.outputs, "states": memory}
         return labelled_system(self.system, dt, self.name, labels)

@@ -1,22 +1,21 @@
 """The cost of the best controller that may use every measurement."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np
 
-from .._errors import InfeasibleError
+from .._errors import UNSTABILIZABLE, InfeasibleError
 from .._numerics.arrays.stacks import Array, transpose
 from .._numerics.lq.confined import solve
 from .._numerics.lq.problems import LQSolutions, LQStack
 from .._problem.problem import Problem, lqr_problem
+from .._spaces.operators import block
 from .._spaces.space import Operator, OperatorLike
 from .._spaces.spectral.fourier import Measure, site_average
 from .._systems.conversion import System
 from .._windows.optima.optimum import costs_from, is_infeasible, require_accurate
-
-UNSTABILIZABLE = (
-    "sys has a mode that cannot be stabilized by any controller; add an input that moves it"
-)
 
 
 def centralized_cost(
@@ -61,24 +60,36 @@ def unconstrained_cost(problem: Problem) -> float:
     return _mean(problem, [*_operators(problem), problem.B1], cost)
 
 
-def lqg_cost(problem: Problem, dual: Problem) -> float:
-    """Return the cost of regulating Kalman's estimate, plus that of its error."""
+def lqg_cost(problem: Problem, dual: Problem, integrated: Operator | None = None) -> float:
+    """Return the cost of regulating Kalman's estimate, plus that of its error.
+
+    The innovation drives the estimate through the filter's gain, and drives the integrals through
+    the sensors that are `integrated`.
+    """
     space = problem.space
     discrete = problem.discrete
 
     def cost(*stacks: Array) -> Array:
         A, B, Q, N, R = stacks[:5]
         At, Ct, S, none, V = stacks[5:10]
-        pad = stacks[10]
+        pad, direct = stacks[10:]
         filters = _regulators(At, Ct, S, none, V, discrete)
         error = filters.value
-        gains = np.array([filters.gain(k) for k in range(len(A))]) @ transpose(pad)
-        innovations = transpose(gains) @ (V + discrete * transpose(Ct) @ error @ Ct) @ gains
-        regulated = costs_from(_regulators(A, B, Q, N, R, discrete), innovations)[0]
+        # The dual's gain K gives the filter's as L = -K'.
+        gain = direct - pad @ transpose(np.array([filters.gain(k) for k in range(len(A))]))
+        innovation = V + transpose(Ct) @ error @ Ct if discrete else V
+        regulators = _regulators(A, B, Q, N, R, discrete)
+        regulated = costs_from(regulators, gain @ innovation @ transpose(gain))[0]
         return regulated + (Q * (pad @ error @ transpose(pad))).sum(axis=(1, 2))
 
-    pad = space.identity(problem.plant.states.size, dual.plant.states.size)
-    return _mean(problem, [*_operators(problem), *_operators(dual), pad], cost)
+    size = problem.plant.states.size
+    n, p = dual.plant.operators.B.shape
+    direct = (
+        space.zeros(size, p) if integrated is None else block([[space.zeros(n, p)], [integrated]])
+    )
+    return _mean(
+        problem, [*_operators(problem), *_operators(dual), space.identity(size, n), direct], cost
+    )
 
 
 def _operators(problem: Problem) -> list[Operator]:

@@ -1,5 +1,7 @@
 """Optimal consensus costs that are known in closed form."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Estimators within a band, as designs for the dual problem."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,18 +11,17 @@ from .._arguments import band_pair
 from .._circuits.assembly import assemble
 from .._circuits.circuit import Circuit
 from .._circuits.forms.estimators import filter_form, observer_form
-from .._errors import InfeasibleError, NoOptimumError, warn
+from .._errors import InfeasibleError, NoOptimumError, list_sites, warn
 from .._loop.performance import describe_cost
 from .._problem.locality import DelayLike, Locality, read_delay
 from .._problem.problem import Problem, has_costly_inputs, read_plant, read_weight
 from .._problem.workers import Runner, Submitter
-from .._spaces.operators import Quadruple, reach, read_operator, transposed
+from .._spaces.operators import Quadruple, gram, reach, read_operator, transposed
 from .._spaces.space import Operator, OperatorLike
 from .._storage import Result, stored
 from .._systems.conversion import System, as_system
 from .._systems.model import Model
 from .._types import BandLike
-from .._windows.optima.optimum import list_sites
 from .._windows.windows import too_slow, windows_of
 from .banded.design import Banded, single_band, solve_banded
 from .banded.search import NoGainFound
@@ -60,7 +61,7 @@ class Estimator(Result[Estimation]):
     --------
     >>> print(cs.localized_lqe(cs.models.diffusion(21), 1, 1, 1, band=2))
     Estimator on a ring of 21 sites, in continuous time
-      plant: 1 states and 1 inputs per site
+      plant: 1 state and 1 input per site
       band:  2
       cost:  0.3894709075 per site (error variance)
     """
@@ -269,7 +270,7 @@ def _pose(
     dual = Model(Quadruple(transposed(A), transposed(C), one, none), x, y, x, plant.dt).on(
         space.reversed
     )
-    problem = Problem(dual, space.wrapped(drive @ intensity @ drive.T), noise, none, one)
+    problem = Problem(dual, space.wrapped(gram(drive, "G", intensity)), noise, none, one)
     if not has_costly_inputs(problem):
         raise ValueError(
             "RN is singular, and in continuous time a sensor without noise has no finite "

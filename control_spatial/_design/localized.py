@@ -1,5 +1,7 @@
 """Optimal controllers under a band."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +11,7 @@ from .._arguments import band_pair, is_scalar
 from .._circuits.circuit import Subcontrollers
 from .._circuits.deployment import Design, Method, Style
 from .._circuits.forms.composition import with_integrators
+from .._limits import require_listed
 from .._numerics.arrays.stacks import Array
 from .._parameterization.parameterize import explicit_parameterization
 from .._problem.locality import Delay, DelayLike, Locality, read_delay
@@ -20,7 +23,7 @@ from .._problem.problem import (
     require_integrals_within,
 )
 from .._problem.workers import Runner, Submitter
-from .._realization.from_design import realize_loops
+from .._realization.from_loops import realize_loops
 from .._spaces.operators import Quadruple
 from .._spaces.signals import Signals
 from .._spaces.space import OperatorLike
@@ -49,6 +52,10 @@ class Localized(Method):
 
     def subcontrollers(self, style: Style) -> Subcontrollers:
         return with_integrators(realize_loops(self.loops, style), self.problem)
+
+    @property
+    def delay(self) -> Delay | None:
+        return self.loops.delay
 
     def closed_loops(self) -> tuple[Quadruple, Signals]:
         return self._system
@@ -91,7 +98,7 @@ class LocalizedDesign(Design[Localized]):
     >>> design = cs.localized_lqr(cs.models.consensus(21), cs.laplacian(), 1, band=1)
     >>> print(design)
     LocalizedDesign on a ring of 21 sites, in continuous time
-      plant: 1 states and 1 inputs per site
+      plant: 1 state and 1 input per site
       band:  1
       cost:  1.306562965 per site (squared H2 norm)
     >>> design.phi_x.band
@@ -108,6 +115,7 @@ class LocalizedDesign(Design[Localized]):
         """The cost of each site's disturbance. Their mean is `cost`."""
         space = self._record.problem.space
         space.require_finite("a list of every site's cost")
+        require_listed(space.count, "site_costs", "use cost, which all sites of a lattice share")
         return np.broadcast_to(self._record.costs, space.count).copy()
 
     @property

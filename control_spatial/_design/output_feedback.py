@@ -1,5 +1,7 @@
 """A state feedback that reads an estimate."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
@@ -9,14 +11,16 @@ import numpy as np
 from .._circuits.circuit import Subcontrollers
 from .._circuits.deployment import Design, Method, Sensing, Style
 from .._circuits.forms.composition import behind_estimator
-from .._errors import warn
-from .._loop.closed import FeedbackLoop, close_loop
+from .._errors import counted, warn
+from .._loop.closed import Loop, close_loop
 from .._loop.performance import describe_cost, loop_performance
+from .._problem.integral import from_sensors
 from .._problem.locality import Delay
 from .._problem.problem import Problem, performance_loop
 from .._spaces.definite import square_root
-from .._spaces.operators import Quadruple, block, peak, row_sites
+from .._spaces.operators import Quadruple, peak, row_sites, row_sums
 from .._spaces.signals import Signals
+from .._spaces.space import Operator
 from .._storage import Result, record_of, stored
 from .._systems.conversion import System, as_system
 from .._systems.model import Model
@@ -25,6 +29,11 @@ from .centralized import lqg_cost
 from .estimator import Estimation, Estimator
 from .localized import Localized, LocalizedDesign
 from .summary import summary
+
+# Two matrices that differ by less than this share are one, computed in two ways.
+_SAME = 1e-12
+# The furthest that an integrator looks for sensors, however wide the band.
+_SENSOR_HOPS = 8
 
 
 @stored("output feedback")
@@ -38,6 +47,12 @@ class Combined(Method):
     noise: Sensing
     cost: float = np.inf
     error: float = 0.0
+    # The combinations of sensors that integral action sums. A zero row sums the estimate.
+    integrated: Operator | None = None
+
+    @property
+    def delay(self) -> Delay | None:
+        return self.law.delay
 
     @property
     def sensing(self) -> Sensing:
@@ -45,9 +60,11 @@ class Combined(Method):
 
     def subcontrollers(self, style: Style) -> Subcontrollers:
         law = self.law.deployment(style).subcontrollers.circuit
-        return behind_estimator(law, self.estimation.circuit, self.estimation.plant.outputs)
+        return behind_estimator(
+            law, self.estimation.circuit, self.estimation.plant, self.integrated
+        )
 
-    def loop(self) -> FeedbackLoop:
+    def loop(self) -> Loop:
         return close_loop(self.deployment(Style("column")))
 
 
@@ -80,7 +97,8 @@ class OutputFeedback(Design[Combined]):
     @cached_property
     def centralized(self) -> float:
         """The LQG optimum with no band, computed on first use."""
-        return lqg_cost(self._record.problem, self._record.estimation.dual.problem)
+        record = self._record
+        return lqg_cost(record.problem, record.estimation.dual.problem, record.integrated)
 
     @cached_property
     def closed_loop(self) -> System:
@@ -89,7 +107,7 @@ class OutputFeedback(Design[Combined]):
         loop = self._record.loop()
         space = problem.space
         noise = loop.noise()
-        C = block([[loop.Cx], [loop.Cu]])
+        C = loop.outputs
         states = problem.actual.states.joined(
             self._record.deployment(Style("column")).controller.states
         )
@@ -117,10 +135,11 @@ class OutputFeedback(Design[Combined]):
 def output_feedback(design: LocalizedDesign | BandedDesign, estimator: Estimator) -> OutputFeedback:
     """Let a state-feedback design read the estimate of an estimator.
 
-    The estimation error does not depend on u, so the loop is stable. With two localized parts the
-    closed loops reach as far as both bands together. The result is the exact optimum among
-    controllers with banded closed loops (and no direct term, in discrete time) if the sites are
-    uncoupled, measure themselves and have independent noise. Elsewhere it is not known to be.
+    The estimation error does not depend on u, so the loop is stable. Integral action sums the
+    sensors where they form its signal, and else the estimate, with a warning. With two localized
+    parts the closed loops reach as far as both bands together. The result is the exact optimum
+    among controllers with banded closed loops (and no direct term, in discrete time) if the sites
+    are uncoupled, measure themselves and have independent noise. Elsewhere it is not known to be.
 
     Parameters
     ----------
@@ -157,7 +176,7 @@ def output_feedback(design: LocalizedDesign | BandedDesign, estimator: Estimator
     estimation = record_of(estimator)
     posed = law.problem
     _require_one_plant(posed.actual, estimation.plant)
-    if _delay(law) and not _delay(estimation.dual) and len(estimation.circuit.reads.wires):
+    if law.delay and not estimation.dual.delay and len(estimation.circuit.reads.wires):
         warn(
             "design allows for delay, but the messages of estimator are taken to arrive at once; "
             "pass delay= to localized_lqe too, or see its effect with check_realization(..., "
@@ -181,7 +200,10 @@ def output_feedback(design: LocalizedDesign | BandedDesign, estimator: Estimator
         if posed.physical
         else replace(posed, B1=B1, plant=plant)
     )
-    combined = Combined(problem, law, estimation, Sensing(process.T, sensor.T))
+    integrated = _integrated_sensors(law, estimation)
+    combined = Combined(
+        problem, law, estimation, Sensing(process.T, sensor.T), integrated=integrated
+    )
     found = loop_performance(combined.loop(), problem.weight)
     if not found.stable:
         raise ValueError(
@@ -191,15 +213,30 @@ def output_feedback(design: LocalizedDesign | BandedDesign, estimator: Estimator
     return OutputFeedback(replace(combined, cost=found.cost, error=found.error))
 
 
-def _delay(method: Localized | Banded) -> Delay | None:
-    return method.loops.delay if isinstance(method, Localized) else None
+def _integrated_sensors(law: Localized | Banded, estimation: Estimation) -> Operator | None:
+    """Return the combinations of nearby sensors that equal the signals of integral action."""
+    problem = law.problem
+    if problem.integrand is None:
+        return None
+    holders = problem.plant.states.layout[problem.actual.states.size :]
+    # Under delay the design counts on an integral that is up to date, so only its own site serves.
+    widest = min(max(np.max(law.band), np.max(estimation.dual.band)), _SENSOR_HOPS)
+    hops = 0 if law.delay else int(widest)
+    integrated = from_sensors(problem.integrand, holders, estimation.plant, hops)
+    if len(rows := np.flatnonzero(row_sums(integrated) == 0)):
+        warn(
+            f"row {rows[0]} of integral_action cannot be formed from the sensors within the band, "
+            f"so {counted(len(rows), 'integrator')} will sum the estimate, and a constant load "
+            "will leave a steady error; measure that signal, or integrate one that is measured"
+        )
+    return integrated
 
 
 def _require_one_plant(first: Model, second: Model) -> None:
     same = first.space.matches(second.space) and first.dt == second.dt
     same = same and first.states.matches(second.states) and first.inputs.matches(second.inputs)
     if not same or any(
-        peak(a - b) > 1e-12 * peak(a)
+        peak(a - b) > _SAME * peak(a)
         for a, b in zip(first.wrapped[:2], second.wrapped[:2], strict=True)
     ):
         raise ValueError(

@@ -1,12 +1,14 @@
 """The text that a result prints."""
 
+from .._errors import counted
 from .._problem.locality import Delay
 from .._systems.model import Model
 
 
 def summary(kind: str, plant: Model, **facts: object) -> str:
     """List the facts that are not None, under the plant's size."""
-    size = f"{plant.states.size:,} states and {plant.inputs.size:,} inputs{plant.space.per_site}"
+    size = f"{counted(plant.states.size, 'state')} and {counted(plant.inputs.size, 'input')}"
+    size += plant.space.per_site
     lines = [
         f"  {name + ':':6} {fact}"
         for name, fact in {"plant": size, **facts}.items()

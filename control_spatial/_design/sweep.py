@@ -1,7 +1,10 @@
 """Choosing the band."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from functools import cached_property
+from itertools import islice
 from typing import Any, Literal, NamedTuple
 
 import control as ct
@@ -11,6 +14,7 @@ from matplotlib.axes import Axes
 from .. import _drawing
 from .._arguments import band_pair, count, is_scalar
 from .._errors import InfeasibleError, warn
+from .._limits import WINDOW_SIZE
 from .._numerics.arrays.stacks import Array
 from .._numerics.sparse_loops.adi import Undecided
 from .._problem.locality import DelayLike, Locality, read_delay
@@ -175,7 +179,9 @@ def band_sweep(
     problem = lqr_problem(sys, Q, R, N, B1, integral_action)
     if isinstance(bands, np.ndarray) and (bands.ndim != 2 or len(bands) == 1):
         bands = np.asarray(bands).ravel()
-    given = list(bands) if np.iterable(bands) else []
+    given = list(islice(bands, WINDOW_SIZE + 1)) if np.iterable(bands) else []
+    if len(given) > WINDOW_SIZE:
+        raise ValueError(f"bands lists more than {WINDOW_SIZE:,} bands, the limit; list fewer")
     if not given:
         raise ValueError(f"bands is {bands!r}; list at least one band, as in bands=range(5)")
     pairs = [band_pair(band, "each of bands") for band in given]

@@ -1,211 +1,203 @@
 """Close subcontrollers around a plant, which may differ from the model that they were made for."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import cast
 
-import control as ct
 import numpy as np
-from scipy import sparse
 
 from .._arguments import shared_timebase
-from .._circuits.assembly import loop_action
+from .._circuits.assembly import assemble, loop_action
 from .._circuits.deployment import Deployment
+from .._circuits.inlets import EXCESS, FEEDFORWARD, SETPOINT
+from .._circuits.laying import Laying
+from .._circuits.links import lost_links, severed, slowed, used_links
 from .._numerics.arrays.sparsity import selection
+from .._numerics.arrays.stacks import Array
 from .._numerics.flows.stepping import Action
-from .._problem.problem import Problem
-from .._spaces.graph import Graph
+from .._problem.problem import Problem, Weights
 from .._spaces.lattices.lattice import Lattice
-from .._spaces.operators import Quadruple, block, is_zero, part
-from .._spaces.signals import Signals
-from .._spaces.space import Operator, OperatorLike, Space
+from .._spaces.operators import Quadruple, block, block_diagonal, part, transposed
+from .._spaces.space import Operator, Space
 from .._types import Timebase
-from .real_plant import (
-    Measured,
-    carrier,
-    entering,
-    plant_disturbance,
-    plant_under_test,
-    sensor_reading,
-    sites_for,
-    state_reading,
-)
+from .generalized import Channel, Controller, Feedback, sample_and_hold
+from .real_plant import FittedPlant, LoopSignals, fit_plant
+from .scenario import Scenario, carried, read_scenario
 
 
-class FeedbackLoop(NamedTuple):
-    """A closed loop with the state z, from a disturbance w to the model's x and u.
+@dataclass(frozen=True, eq=False)
+class Loop:
+    """``z' = A z + B w``, with the model's ``x = Cx z`` and ``u = Cu z``.
 
-    The plant's states enter z through `entry`, and w through B. Unit white noise makes w through
-    `process`, and enters z as sensor noise through `sensor`. Sampled subcontrollers on a continuous
-    plant apply `jump` to z once a `period`. The operators are on `space`, and the signals are on
-    the model's sites; `states` includes the integrals of integral action, and `physical` does not.
+    Unit white noise makes w through `process`. The plant's states enter z through `entry`.
+
+    Sampled subcontrollers on a continuous plant have a `period`. A is then the flow between
+    samples, and the channels of `feedback` are the jump at each sample.
     """
 
     space: Space
+    dt: Timebase
+    signals: LoopSignals
     A: Operator
-    entry: Operator
     B: Operator
     Cx: Operator
     Cu: Operator
-    dt: Timebase
-    states: Signals
-    physical: Signals
-    inputs: Signals
-    disturbances: Signals
-    process: Operator | None = None
-    sensor: Operator | None = None
-    jump: Operator | None = None
+    entry: Operator
+    process: Operator
+    # The loop that a localized design has by construction was never closed, and has none.
+    feedback: Feedback | None = None
     period: float = 0.0
+    # The weights of the design, if the plant has the states that they are on.
+    weights: Weights | None = None
     # A faster way to multiply a flat z by A.
     action: Callable[[], Action] | None = None
 
-    def carry(self, operator: Operator) -> Operator:
-        """Bring an operator on the model's sites to `space`."""
-        return carrier(self.inputs.space, self.space)(operator)
+    @property
+    def closure(self) -> Feedback:
+        assert self.feedback
+        return self.feedback
+
+    @property
+    def discrete(self) -> bool:
+        return bool(self.dt)
+
+    @property
+    def step(self) -> float:
+        """The time between the instants at which the loop is judged, or 0."""
+        return self.period or float(self.dt or 0)
+
+    @property
+    def jump(self) -> Operator:
+        return self.closure.state.B
+
+    @cached_property
+    def outputs(self) -> Operator:
+        return block([[self.Cx], [self.Cu]])
+
+    @cached_property
+    def sensor_noise(self) -> Channel:
+        if self.feedback is None:
+            return Channel(*(self.space.zeros(M.shape[0], 0) for M in (self.A, self.Cu)))
+        return self.feedback.sensor_noise
+
+    def state_sites(self) -> Array:
+        """Return the site of each entry of a flat z."""
+        held = [self.signals.inputs.sites] if self.period else []
+        plant = self.signals.plant_states.sites
+        return np.concatenate([plant, *held, self.closure.controller.states.sites])
 
     def noise(self) -> Operator:
-        """Return how the white noise that acts between jumps enters z."""
-        driven = self.B if self.process is None else self.B @ self.process
-        return (
-            driven
-            if self.sensor is None or self.jump is not None
-            else block([[driven, self.sensor]])
-        )
+        """Return how unit white noise enters z. Sampled sensors add theirs at the jumps alone."""
+        driven = self.B @ self.process
+        return driven if self.period else block([[driven, self.sensor_noise.B]])
+
+    def carry(self, operator: Operator) -> Operator:
+        """Bring an operator on the model's sites to `space`."""
+        return carried(operator, self.signals.inputs.space, self.space)
+
+    def weight(self, weights: Weights | None) -> Operator:
+        """Return weights on the model's sites as one operator on `outputs`."""
+        if weights is None:
+            return self.space.zeros(self.outputs.shape[0], self.outputs.shape[0])
+        return Weights(*map(self.carry, weights)).joined(self.space)
 
 
-def designed_loop(problem: Problem, closed_loops: Quadruple) -> FeedbackLoop:
-    """Return the loop that a design promises, in which the band holds exactly."""
+def designed_loop(problem: Problem, closed_loops: Quadruple) -> Loop:
+    """Return the loop that a localized design gives by construction, with an exact band."""
     A, B, C, _ = closed_loops
     plant = problem.plant
-    signals = (plant.states, plant.states, plant.inputs, problem.disturbances)
     n = plant.states.size
+    signals = LoopSignals(
+        plant.states, plant.states, plant.inputs, problem.disturbances, plant.states
+    )
     Cx, Cu = (part(C, rows, slice(None)) for rows in (slice(n), slice(n, None)))
-    return FeedbackLoop(plant.space, A, B, B @ problem.B1, Cx, Cu, plant.dt, *signals)
+    process = plant.space.identity(problem.B1.shape[1])
+    return Loop(plant.space, plant.dt, signals, A, B @ problem.B1, Cx, Cu, B, process)
 
 
-def close_loop(
-    deployment: Deployment,
-    given: ct.LTI | None = None,
-    B1: OperatorLike | None = None,
-    measure: Measured | None = None,
-) -> FeedbackLoop:
-    problem = deployment.problem
-    sensing = deployment.sensing
-    controller = deployment.controller
-    plant = plant_under_test(deployment, given)
-    sites = sites_for(controller, plant)
-    space = sites if sites.invariant and plant.space == sites else Graph.isolated(sites.count)
-    carry = carrier(sites, space)
-    circuit = deployment.subcontrollers.circuit
-    A, B, C, D = own = Quadruple(*map(carrier(plant.space, space), plant.operators))
-    Ak, Bk, Ck, Dk = map(carry, controller.operators)
-    n, m = B.shape
-    k = Ak.shape[0]
-    if m != Dk.shape[0]:
-        raise ValueError(
-            f"plant has {m} inputs, and the subcontrollers write {Dk.shape[0]}; give it the "
-            "inputs of the model"
-        )
-    physical = _moved(problem.actual.states if problem else controller.inputs, sites)
-    states = _moved(problem.plant.states, sites) if problem else physical
-    wanted = physical.size if space.invariant else physical.count
-    if sensing:
-        C, D = sensor_reading(space, own, Dk.shape[1], measure)
-        shown = space.identity(n)
-        if n != wanted:
-            # Nothing says which of this plant's states are the model's.
-            states = physical = (
-                replace(plant.states, space=sites)
-                if plant.space.count == sites.count
-                else Signals.each(space, n, "x")
+def close_loop(deployment: Deployment, scenario: Scenario | None = None) -> Loop:
+    """Build the generalized plant and the controller of a scenario, and close the loop."""
+    scenario = scenario or read_scenario(deployment)
+    controller = wire_controller(deployment, scenario)
+    loop = _closed(fit_plant(deployment, scenario), controller)
+
+    # Passing the wires of a lattice on is quicker than a product with the flat matrix.
+    alike = scenario.sites.invariant and not scenario.lost and not deployment.sensing
+    if alike and not loop.space.invariant and not loop.step:
+        plant = loop.closure.plant
+        circuit = deployment.running.circuit
+        action = partial(loop_action, circuit, scenario.sites, plant.A, plant.B2, plant.C2)
+        return replace(loop, action=action)
+    return loop
+
+
+def _closed(fitted: FittedPlant, controller: Controller) -> Loop:
+    plant = fitted.plant
+    space = plant.space
+    n = plant.A.shape[0]
+    k = controller.A.shape[0]
+    period = 0.0
+    if controller.dt and plant.dt == 0:
+        if controller.dt is True:
+            raise ValueError(
+                "plant is continuous, and dt=True gives no period; design with a number"
             )
-            problem = None
+        period = controller.dt
+        dt: Timebase = 0
+        plant, flow = sample_and_hold(plant, period)
+        feedback = Feedback(plant, controller)
+        A = block_diagonal(space, flow, space.zeros(k, k))
+        Cu = transposed(block([[plant.B2], [space.zeros(k, plant.B2.shape[1])]]))
     else:
-        usual = carry(problem.actual.operators.C) if problem else None
-        C = shown = state_reading(space, own, wanted, measure, usual)
-        D = space.zeros(wanted, m)
-    Cx = block([[shown, space.zeros(shown.shape[0], k)]])
-    integrals = space.zeros(0, n + k)
-    if problem and problem.physical:
-        held = carry(sites.local(selection(circuit.integrators, controller.states.size)))
-        integrals = block([[space.zeros(held.shape[0], n), held]])
-    order = _site_order(space, physical, states)
-    Cx = order @ block([[Cx], [integrals]])
-    entry = space.identity(n + k, n)
-    if B1 is None and problem:
-        split = order.T @ carry(problem.B1)
-        disturbances = _moved(problem.disturbances, sites)
-        enters = entering(space, shown) @ part(split, slice(wanted), slice(None))
-        enters = entry @ enters + integrals.T @ part(split, slice(wanted, None), slice(None))
-    else:
-        enters, disturbances = plant_disturbance(
-            1 if B1 is None else B1, plant, space, physical, shown
-        )
-        enters = entry @ enters
-    command = block([[Dk @ C, Ck]])
-    update = block([[Bk @ C, Ak]])
-    if not is_zero(D):
-        # An estimator has no direct term, so the sensors' own closes no algebraic loop.
-        update = update + Bk @ D @ command
-    process = sensor = None
-    if sensing:
-        process = carry(sensing.process)
-        sensor = Bk @ carry(sensing.sensor)
-        process = process if process.shape[0] == enters.shape[1] else None
-        sensor = block([[space.zeros(n, sensor.shape[1])], [sensor]])
-        if controller.dt and deployment.problem and not deployment.problem.discrete:
-            # A sample is the mean of the white noise over a period.
-            sensor = sensor * controller.dt**-0.5
-    signals = (states, physical, _moved(controller.outputs, sites), disturbances)
-    free = block([[A, space.zeros(n, k)]])
-    if not (controller.dt and plant.dt == 0):
         dt = shared_timebase(plant.dt, controller.dt, "plant and the subcontrollers")
-        closed = block([[free + B @ command], [update]])
-        fast = isinstance(sites, Lattice) and not dt and not sensing
-        action = (
-            partial(loop_action, circuit, sites, *map(space.flatten, (A, B, C)))
-            if fast and not space.invariant
-            else None
-        )
-        return FeedbackLoop(
-            space, closed, entry, enters, Cx, command, dt, *signals, process, sensor, action=action
-        )
-    if controller.dt is True:
-        raise ValueError("plant is continuous, and dt=True gives no period; design with a number")
-    # The input that is held between samples joins the state.
-    grow = space.identity(n + k + m, n + k)
-    hold = block([[space.zeros(m, n + k), space.identity(m)]])
-    flow = space.identity(n + k + m, n) @ block([[free, B]])
-    jump = block([[space.identity(n, n + k)], [update], [command]]) @ grow.T
-    sensor = None if sensor is None else grow @ sensor
-    return FeedbackLoop(
-        space,
-        flow,
-        grow @ entry,
-        grow @ enters,
-        Cx @ grow.T,
-        hold,
-        0,
-        *signals,
-        process,
-        sensor,
-        jump,
-        controller.dt,
+        feedback = Feedback(plant, controller)
+        A, Cu = feedback.state
+
+    # The cost and the disturbance may also reach the integrals, which the controller holds.
+    integrals = controller.integrals if fitted.integral_drive is not None else space.zeros(0, k)
+    Cx = fitted.order @ block_diagonal(space, plant.C1, integrals)
+    B = space.identity(A.shape[0], plant.A.shape[0]) @ plant.B1
+    if fitted.integral_drive is not None:
+        B = block([[plant.B1], [transposed(integrals) @ fitted.integral_drive]])
+    signals = fitted.signals
+    entry = space.identity(A.shape[0], n)
+    return Loop(
+        space, dt, signals, A, B, Cx, Cu, entry, fitted.process, feedback, period, fitted.weights
     )
 
 
-def _moved(signals: Signals, sites: Space) -> Signals:
-    return (
-        replace(signals, space=sites, names=None)
-        if sites.invariant and signals.space != sites
-        else signals
-    )
+def wire_controller(deployment: Deployment, scenario: Scenario) -> Controller:
+    """Assemble the subcontrollers over the scenario's links, which may be slow or lost."""
+    planned = deployment.running.circuit
+    circuit = slowed(planned, scenario.delay)
+    sites = scenario.sites
+    if scenario.lost:
+        if sites.invariant and sites.finite:
+            # One lost link makes the sites of a ring differ.
+            circuit = Laying.whole(cast(Lattice, sites)).circuit(circuit)
+            sites = circuit.space
+        circuit = severed(circuit, lost_links(scenario.lost, sites, used_links(circuit)))
+    unchanged = circuit is planned and not circuit.inlets
+    model = deployment.controller if unchanged else assemble(circuit, inlets=True)
+    A, B, C, D = model.operators
 
+    # The inputs of the assembled controller are y, and then the inlets.
+    first = circuit.measured.size
+    ends = {"y": np.arange(first)}
+    for name, signals in circuit.inlets:
+        ends[name] = first + np.arange(signals.size)
+        first += signals.size
 
-def _site_order(space: Space, physical: Signals, states: Signals) -> Operator:
-    """Return the map from (all of x, all integrals) to `states`, which a flat ring interleaves."""
-    if space.invariant or not states.space.invariant:
-        return space.identity(states.size)
-    late = np.resize(np.arange(states.size) >= physical.size, states.count)
-    return sparse.csr_array(selection(np.argsort(late, kind="stable"), states.count).T)
+    def reading(M: Operator, *names: str) -> Operator:
+        if not circuit.inlets and names == ("y",):
+            return carried(M, sites, scenario.space)
+        groups = [ends.get(name, ends["y"][:0]) for name in names]
+        return block([[carried(part(M, slice(None), at), sites, scenario.space) for at in groups]])
+
+    integrals = sites.local(selection(circuit.integrators, model.states.size))
+    A, C, integrals = (carried(M, sites, scenario.space) for M in (A, C, integrals))
+    states = replace(model.states, space=sites)
+    By, Dy = (reading(M, "y") for M in (B, D))
+    Br, Dr = (reading(M, SETPOINT, FEEDFORWARD) for M in (B, D))
+    return Controller(circuit.dt, A, By, Br, reading(B, EXCESS), C, Dy, Dr, integrals, states)

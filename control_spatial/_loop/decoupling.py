@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from .._circuits.circuit import Circuit
+from .._limits import WINDOW_SIZE
 from .._numerics.arrays.sparsity import (
     Sparse,
     cut,
@@ -45,6 +46,8 @@ def decoupled_performance(circuit: Circuit, problem: Problem, weight: Sparse) ->
     noise = sparse.csr_array(
         selection(np.append(np.arange(n), n + circuit.integrators), coordinates.size).T @ problem.B1
     )
+    if np.bincount(noise.indices).max(initial=0) > WINDOW_SIZE:
+        return None
     covariance = sparse.csr_array(noise @ noise.T)
     ties = csgraph.connected_components(tied_sites(covariance, coordinates))[1]
     blocks = Signals(circuit.space, ties[coordinates.layout], "").by_cell
@@ -67,7 +70,7 @@ def decoupled_performance(circuit: Circuit, problem: Problem, weight: Sparse) ->
             found = certified_power(
                 transpose(F),
                 cut(covariance, members, members),
-                _prices(outputs, weight, own),
+                _block_weights(outputs, weight, own),
                 problem.discrete,
             )
             if found is None:
@@ -133,15 +136,15 @@ class _Transformed:
         return moved, block([[x, held[:, self._integrators], u]])
 
 
-def _prices(outputs: Sparse, weight: Sparse, own: Array) -> Array:
+def _block_weights(outputs: Sparse, weight: Sparse, own: Array) -> Array:
     """Return ``C' W C`` for each block, whose rows of `outputs` are its ``C'``."""
     touched = sparse.csr_array(
         selection(np.arange(own.size) // own.shape[1], len(own)).T @ pattern(outputs)
     )
     touched.sort_indices()
-    prices = np.zeros((*own.shape, own.shape[1]))
+    weights = np.zeros((*own.shape, own.shape[1]))
     for same in groups(np.diff(touched.indptr)):
         signals = row_lists(touched, same)
         seen = cut(outputs, own[same], signals)
-        prices[same] = seen @ cut(weight, signals, signals) @ transpose(seen)
-    return prices
+        weights[same] = seen @ cut(weight, signals, signals) @ transpose(seen)
+    return weights

@@ -1,68 +1,149 @@
-"""How a plant that may differ from the model meets the subcontrollers."""
+"""Fit a plant that may differ from the model to the subcontrollers, as a generalized plant."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Literal, TypeAlias
+from typing import NamedTuple
 
-import control as ct
 import numpy as np
 from scipy import sparse
 
 from .._circuits.deployment import Deployment
 from .._errors import warn
-from .._numerics.arrays.sparsity import Sparse
+from .._numerics.arrays.sparsity import Sparse, selection
 from .._numerics.arrays.stacks import Array
+from .._problem.problem import Weights
 from .._spaces.graph import Graph
-from .._spaces.lattices.lattice import Lattice
 from .._spaces.operators import (
     Quadruple,
     invert,
     is_zero,
     largest_column_sites,
+    part,
     peak,
     read_operator,
+    transposed,
 )
 from .._spaces.signals import Signals
 from .._spaces.space import Operator, Space
-from .._systems.conversion import as_model
 from .._systems.model import Model
+from .generalized import GeneralizedPlant
+from .scenario import Measured, Scenario, carried
 
-Measured: TypeAlias = Literal["states", "outputs"]
+# Two matrices that differ by less than this share are one, computed in two ways.
+_SAME = 1e-12
 
 
-def plant_under_test(deployment: Deployment, given: ct.LTI | None) -> Model:
+class LoopSignals(NamedTuple):
+    """On the model's sites. `states` has the integrals of integral action, and `physical` not."""
+
+    states: Signals
+    physical: Signals
+    inputs: Signals
+    disturbances: Signals
+    # The real plant's own states, on their sites as far as those are known.
+    plant_states: Signals
+
+
+class FittedPlant(NamedTuple):
+    """A generalized plant, and what of the design's problem carries over to it."""
+
+    plant: GeneralizedPlant
+    signals: LoopSignals
+    # From (z, all integrals) to the order of `signals.states`.
+    order: Operator
+    # How w enters the integrals, or None if they are not among those states.
+    integral_drive: Operator | None
+    # A square root of the intensity of w.
+    process: Operator
+    weights: Weights | None
+
+
+def fit_plant(deployment: Deployment, scenario: Scenario) -> FittedPlant:
     problem = deployment.problem
-    if given is None:
-        if problem is None:
-            raise TypeError(
-                "plant is missing, and these subcontrollers come from no design; pass one"
-            )
-        return problem.actual
-    plant = as_model(given, "plant")
-    if plant.dt is None:
-        # An unspecified timebase is that of the model, also once the subcontrollers are sampled.
-        return replace(plant, dt=problem.plant.dt if problem else deployment.model_dt)
-    return plant
+    circuit = deployment.running.circuit
+    plant = scenario.plant
+    sites = scenario.sites
+    space = scenario.space
+    own = Quadruple(*(carried(M, plant.space, space) for M in plant.operators))
+    A, B, _, _ = own
+    n, m = B.shape
 
+    def size(signals: Signals) -> int:
+        return signals.size if space.invariant else _moved(signals, sites).count
 
-def sites_for(controller: Model, plant: Model) -> Space:
-    """Return the model's sites, or a lattice like them that is as large as the plant."""
-    model = controller.space
-    lattice = plant.space
-    if not isinstance(model, Lattice):
-        lattice.require_finite("a loop with subcontrollers on a network")
-        return model
-    if not isinstance(lattice, Lattice):
-        if model.finite or model.ndim > 1:
-            model.require_finite("a loop with a plant that is not spatially invariant")
-            return model
-        return Lattice((max(1, plant.inputs.size // max(1, controller.outputs.size)),))
-    if lattice != model and (model.finite or lattice.ndim != model.ndim):
+    if m != size(circuit.controls):
         raise ValueError(
-            f"plant lives on {lattice}, and the subcontrollers on {model}; move the plant with "
-            ".with_sites, or design on the infinite lattice, which serves every large ring"
+            f"plant has {m} inputs, and the subcontrollers write {size(circuit.controls)}; give it "
+            "the inputs of the model"
         )
-    return lattice
+    physical = _moved(problem.actual.states if problem else circuit.measured, sites)
+    if deployment.sensing:
+        C2, D22 = sensor_reading(space, own, size(circuit.measured), scenario.measure)
+        C1 = space.identity(n)
+        if n != size(physical):
+            # Nothing says which of this plant's states are the model's.
+            alike = plant.space.count == sites.count
+            physical = replace(plant.states, space=sites) if alike else Signals.each(space, n, "x")
+            problem = None
+    else:
+        usual = carried(problem.actual.operators.C, sites, space) if problem else None
+        C1 = C2 = state_reading(space, own, size(physical), scenario.measure, usual)
+        D22 = space.zeros(C2.shape[0], m)
+    states = _moved(problem.plant.states, sites) if problem else physical
+    order = _site_order(space, physical, states)
+
+    shown = C1.shape[0]
+    if scenario.B1 is None and problem:
+        drive = transposed(order) @ carried(problem.B1, sites, space)
+        B1 = entering(space, C1) @ part(drive, slice(shown), slice(None))
+        integral_drive = part(drive, slice(shown, None), slice(None))
+        disturbances = _moved(problem.disturbances, sites)
+    else:
+        given = 1 if scenario.B1 is None else scenario.B1
+        B1, disturbances = plant_disturbance(given, plant, space, physical, C1)
+        integral_drive = space.zeros(order.shape[0] - shown, B1.shape[1])
+
+    placed = physical if plant.space.count != sites.count and n == size(physical) else plant.states
+    process, D21 = _noise_roots(deployment, scenario, B1.shape[1], C2.shape[0])
+    return FittedPlant(
+        GeneralizedPlant(space, plant.dt, A, B1, B, C1, C2, D21, D22),
+        LoopSignals(states, physical, _moved(circuit.controls, sites), disturbances, placed),
+        order,
+        integral_drive if problem and problem.physical else None,
+        process,
+        problem.weights if problem else None,
+    )
+
+
+def _noise_roots(
+    deployment: Deployment, scenario: Scenario, disturbances: int, sensors: int
+) -> tuple[Operator, Operator]:
+    """Return how unit white noise makes w, and how it makes the sensors' noise."""
+    space = scenario.space
+    if deployment.sensing is None:
+        return space.identity(disturbances), space.zeros(sensors, 0)
+    process, sensor = (carried(M, scenario.sites, space) for M in deployment.sensing)
+    if process.shape[0] != disturbances:
+        process = space.identity(disturbances)
+    period = deployment.subcontrollers.dt
+    if period and deployment.problem and not deployment.problem.discrete:
+        # A sample is the mean of the white noise over a period.
+        sensor = sensor * period**-0.5
+    return process, sensor
+
+
+def _moved(signals: Signals, sites: Space) -> Signals:
+    """Put the signals of a lattice on one of another size."""
+    if sites.invariant and signals.space != sites:
+        return replace(signals, space=sites, names=None)
+    return signals
+
+
+def _site_order(space: Space, physical: Signals, states: Signals) -> Operator:
+    """Return the map from (all of x, all integrals) to `states`, which a flat ring interleaves."""
+    if space.invariant or not states.space.invariant:
+        return space.identity(states.size)
+    late = np.resize(np.arange(states.size) >= physical.size, states.count)
+    return sparse.csr_array(selection(np.argsort(late, kind="stable"), states.count).T)
 
 
 def state_reading(
@@ -70,11 +151,10 @@ def state_reading(
 ) -> Operator:
     """Return the map from the plant's states to those of the model, whose own C is `usual`."""
     _, _, C, D = plant
-    _require_measure(measure)
     if C.shape[1] == wanted and measure != "outputs":
         one = space.identity(wanted)
         known = [M for M in (one, usual) if M is not None and M.shape == C.shape]
-        if measure is None and not any(peak(C - M) <= 1e-12 * peak(M) for M in known):
+        if measure is None and not any(peak(C - M) <= _SAME * peak(M) for M in known):
             warn(
                 "plant's C is neither the model's nor the identity, and is ignored; pass "
                 "measure='outputs' to have the subcontrollers read it, or measure='states'"
@@ -93,7 +173,6 @@ def sensor_reading(
     space: Space, plant: Quadruple, wanted: int, measure: Measured | None
 ) -> tuple[Operator, Operator]:
     _, B, C, D = plant
-    _require_measure(measure)
     if measure == "states":
         C = space.identity(B.shape[0])
         D = space.zeros(*B.shape)
@@ -123,25 +202,12 @@ def plant_disturbance(
     shape = plant.states.size, None
     B1 = read_operator(value, "B1", plant.space, shape, "a row for each state of plant")
     if plant.space.invariant and states.space.invariant:
-        return carrier(plant.space, space)(B1), Signals.each(states.space, B1.shape[1], "w")
+        return carried(B1, plant.space, space), Signals.each(states.space, B1.shape[1], "w")
     A = plant.space.flatten(plant.operators.A)
     B1 = plant.space.flatten(B1)
     return B1, Signals(
         space if states.space.invariant else states.space, _first_seen(A, B1, C, states), "w"
     )
-
-
-def carrier(source: Space, target: Space) -> Callable[[Operator], Operator]:
-    if target.invariant:
-        return lambda operator: target.wrapped(operator, "a kernel of the design")
-    return lambda operator: source.flatten(operator)
-
-
-def _require_measure(measure: object) -> None:
-    if measure is not None and (
-        not isinstance(measure, str) or measure not in ("states", "outputs")
-    ):
-        raise ValueError(f"measure is {measure!r}; pass 'states', 'outputs' or None")
 
 
 def _first_seen(A: Sparse, B: Sparse, C: Sparse, states: Signals) -> Array:

@@ -1,5 +1,7 @@
 """The shifted canonical form, in which the paper states its results for sites of higher order."""
 
+from __future__ import annotations
+
 import control as ct
 import numpy as np
 

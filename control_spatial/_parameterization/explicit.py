@@ -1,5 +1,7 @@
 """Every stabilized closed loop, as an affine function of one free stable system."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -299,7 +301,7 @@ class Parameterization(Result[Stabilized]):
         return foreign and value.ninputs == self._x.count
 
     @cached_property
-    def _flat(self) -> "Parameterization":
+    def _flat(self) -> Parameterization:
         gain = self._space.flatten(self._G)
         return Parameterization(self._record._replace(plant=as_network(self._plant), gain=gain))
 

@@ -1,5 +1,7 @@
 """Every stable closed loop within a band, for any plant on a lattice or a graph."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import NoReturn, cast
 
@@ -13,7 +15,7 @@ from .._circuits.subcontroller import labelled_system
 from .._numerics.arrays.factors import diagonal_scale
 from .._numerics.arrays.stacks import Matrices
 from .._numerics.transfer.reduction import evaluate, minimal
-from .._realization.from_design import loops_of
+from .._realization.from_loops import loops_of
 from .._spaces.graph import Graph
 from .._spaces.operators import Quadruple, part
 from .._spaces.signals import Signals

@@ -1,5 +1,7 @@
 """H2 model matching for ordinary systems, by inner-outer factorization and projection."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import control as ct

@@ -1,5 +1,7 @@
 """The function that parameterizes a plant's closed loops, with or without a band."""
 
+from __future__ import annotations
+
 import control as ct
 
 from .._arguments import band_pair, positive

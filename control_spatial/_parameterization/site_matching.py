@@ -13,14 +13,13 @@ from .._numerics.arrays.stacks import Array, Matrices
 from .._spaces.graph import Graph
 from .._spaces.lattices.column import Column, find_column
 from .._spaces.lattices.grid import find_offsets
-from .._spaces.lattices.lattice import Lattice
-from .._spaces.operators import Quadruple, part
+from .._spaces.lattices.lattice import Lattice, sites_within
+from .._spaces.operators import Quadruple, gram, part
 from .._spaces.space import Operator
 from .._systems.banded import BandedTF
 from .._systems.model import Model, lattice_model
 from .._systems.network import graph_of
 from .._types import SiteLike
-from .._windows.lattice import sites_within
 from .._windows.optima.on_network import tied_sites
 
 
@@ -33,7 +32,7 @@ def pose(
         raise TypeError("band is missing; pass the band of theta")
     hops = count(band, "band")
     B1 = space.wrapped(B1)
-    if B1.band if space.invariant else tied_sites(B1 @ B1.T, plant.states).nnz:
+    if B1.band if space.invariant else tied_sites(gram(B1, "B1"), plant.states).nnz:
         raise ValueError(
             "B1 ties sites together, so the cost does not have the form H + U theta V with "
             "finitely many blocks; use localized_h2syn"

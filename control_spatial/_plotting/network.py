@@ -1,5 +1,7 @@
 """A picture of a network and of a design on it."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping
 from typing import Any, cast
 

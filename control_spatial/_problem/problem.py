@@ -16,12 +16,14 @@ from .._spaces.operators import (
     Quadruple,
     block,
     block_diagonal,
+    gram,
     is_zero,
     main_diagonal,
     peak,
     reach,
     read_operator,
     row_sites,
+    transposed,
 )
 from .._spaces.signals import Signals
 from .._spaces.space import Operator, OperatorLike, Space
@@ -29,7 +31,7 @@ from .._storage import State, stored
 from .._systems.lazy import model_of
 from .._systems.model import Model
 from .._systems.structured import StructuredSystem
-from .integral import with_integrals
+from .integral import read_integrand, with_integrals
 from .locality import Delay
 
 
@@ -84,7 +86,7 @@ class Problem:
 
     @cached_property
     def covariance(self) -> Operator:
-        return self.space.wrapped(self.B1 @ self.B1.T)
+        return self.space.wrapped(gram(self.B1, "B1"))
 
     def factor(self) -> Operator:
         """Return ``[C1 D12]``."""
@@ -105,15 +107,16 @@ class Problem:
         return cls(**{**state, "plant": model_of(state["plant"])})
 
 
-def read_plant(sys: object) -> Model:
+def read_plant(sys: object, name: str = "sys") -> Model:
     if not isinstance(sys, StructuredSystem):
         kind = "has no sites" if isinstance(sys, ct.LTI) else f"is a {type(sys).__name__}"
         raise TypeError(
-            f"sys {kind}; pass SpatiallyInvariantSystem(sys, sites=N) for a copy at each site, "
-            "or NetworkSystem(sys, state_sites=..., input_sites=...) to spread it over a graph"
+            f"{name} {kind}; pass SpatiallyInvariantSystem({name}, sites=N) for a copy at each "
+            f"site, or NetworkSystem({name}, state_sites=..., input_sites=...) to spread it over a "
+            "graph"
         )
     if model_of(sys).states.size == 0:
-        raise ValueError("sys has no states; pass a plant with dynamics")
+        raise ValueError(f"{name} has no states; pass a plant with dynamics")
     # An unspecified timebase is continuous, here and in everything that follows from the plant.
     return replace(model_of(sys), dt=sys.dt or 0)
 
@@ -129,7 +132,8 @@ def lqr_problem(
     plant = physical = read_plant(sys)
     integrand = None
     if integral_action is not None:
-        plant, integrand = with_integrals(physical, integral_action)
+        integrand, holders = read_integrand(integral_action, physical.states, "state")
+        plant = with_integrals(physical, integrand, holders)
     weights = read_weights(
         Q, R, N, plant.states, plant.inputs, " and integral" * (integrand is not None)
     )
@@ -177,7 +181,9 @@ def h2_problem(
     plant = read_plant(sys)
     C1, D12 = read_output(C1, D12, plant)
     B1 = read_disturbance(B1, plant)
-    Q, R, N = (plant.space.wrapped(item) for item in (C1.T @ C1, D12.T @ D12, C1.T @ D12))
+    Q = plant.space.wrapped(gram(transposed(C1), "C1"))
+    R = plant.space.wrapped(gram(transposed(D12), "D12"))
+    N = plant.space.wrapped(C1.T @ D12)
     warn_of_node_order(Q, "C1", plant.states, plant.states)
     problem = Problem(plant, Q, R, N, B1, block([[C1, D12]]))
     require_costly_inputs(
@@ -195,9 +201,10 @@ def read_output(C1: OperatorLike, D12: OperatorLike, plant: Model) -> tuple[Oper
     return C1, read_operator(D12, "D12", space, (C1.shape[0], m), why)
 
 
-def read_disturbance(B1: OperatorLike | None, plant: Model) -> Operator:
-    shape = plant.states.size, None
-    return read_operator(1 if B1 is None else B1, "B1", plant.space, shape, "a row for each state")
+def read_disturbance(
+    B1: OperatorLike | None, plant: Model, why: str = "a row for each state"
+) -> Operator:
+    return read_operator(1 if B1 is None else B1, "B1", plant.space, (plant.states.size, None), why)
 
 
 def read_weight(value: object, name: str, space: Space, size: int, kind: str) -> Operator:

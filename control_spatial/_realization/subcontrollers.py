@@ -1,30 +1,38 @@
 """One ordinary state-space controller for each site, and all of them assembled."""
 
+from __future__ import annotations
+
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import overload
+from functools import cached_property
+from typing import Literal, overload
 
 import control as ct
 
 from .._arguments import positive
+from .._circuits.circuit import Subcontrollers
 from .._circuits.deployment import Deployment
-from .._circuits.links import Link, delay_line, every_site, links_into
+from .._circuits.inlets import FEEDFORWARD, SETPOINT
+from .._circuits.labels import Labels
+from .._circuits.links import Link, delay_line, links_into, listed_sites
 from .._circuits.sampling import Sampled
 from .._spaces.space import Space
 from .._storage import Result, State
 from .._systems.conversion import System, as_system
 from .._types import SiteLike, Timebase
 from .export.files import export
+from .options import limiter
 
 
 class StructuredRealization(Result[Deployment], Sequence[ct.StateSpace]):
     """A lazy sequence of subcontrollers, as `structured_realization` returns it.
 
     Item n is a `control.StateSpace` that reads the plant's state labels of site n and writes
-    its input labels; under output feedback it reads the output labels. Its other signals are the
-    messages that `wiring` lists. A site is a flat index,
-    a tuple of coordinates or the name of a NetworkX node.
+    its input labels; under output feedback it reads the output labels. Its other signals are
+    the setpoints, if it has any, and the messages that `wiring` lists. Under limits it writes
+    commands for the `limiters`, and reads the plant's input labels. A site is a flat index, a
+    tuple of coordinates or the name of a NetworkX node.
 
     See Also
     --------
@@ -42,10 +50,13 @@ class StructuredRealization(Result[Deployment], Sequence[ct.StateSpace]):
 
     @property
     def controller(self) -> System:
-        """All subcontrollers as one system from x to u, whose matrices keep the band."""
+        """All subcontrollers as one system from what they measure to u, which keeps the band.
+
+        It has its setpoints at zero, and no limits.
+        """
         return as_system(self._record.controller)
 
-    def sample(self, Ts: float) -> "StructuredRealization":
+    def sample(self, Ts: float) -> StructuredRealization:
         """Return discrete-time subcontrollers that keep the band.
 
         Each is sampled on its own, holding its measurement and its messages over a period.
@@ -60,7 +71,9 @@ class StructuredRealization(Result[Deployment], Sequence[ct.StateSpace]):
             raise ValueError(
                 "the subcontrollers are already in discrete time; use them as they are"
             )
-        sampled = Sampled(self._record.subcontrollers, positive(Ts, "Ts"))
+        sampled: Subcontrollers = Sampled(self._record.subcontrollers, positive(Ts, "Ts"))
+        if self._record.inlets:
+            sampled = sampled.circuit
         return StructuredRealization(replace(self._record, subcontrollers=sampled))
 
     def __len__(self) -> int:
@@ -88,7 +101,9 @@ class StructuredRealization(Result[Deployment], Sequence[ct.StateSpace]):
 
     def __getitem__(self, site: SiteLike | slice) -> ct.StateSpace | list[ct.StateSpace]:
         if not isinstance(site, slice):
-            return self._record.subcontrollers.at(self._space.locate(site)).state_space(self._dt)
+            index = self._space.locate(site)
+            self._labels.require(wired=True, site=index)
+            return self._record.at(index).state_space(self._dt)
         if not self._space.finite and site.start is not None and site.stop is not None:
             return [self[each] for each in range(site.start, site.stop, site.step or 1)]
         return [self[each] for each in range(len(self))[site]]
@@ -108,18 +123,63 @@ class StructuredRealization(Result[Deployment], Sequence[ct.StateSpace]):
     @property
     def wiring(self) -> list[Link]:
         """One `Link` for each sender and receiver; on an infinite lattice, those into site 0."""
-        return links_into(every_site(self._record.subcontrollers))
+        self._labels.require(wired=False)
+        return links_into(map(self._record.running.at, listed_sites(self._space)))
 
-    def export(self, path: str | os.PathLike[str]) -> None:
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        precision: Literal["double", "single"] = "double",
+        sites: Iterable[SiteLike] | None = None,
+    ) -> None:
         """Write the subcontrollers and their wiring to a file, with every number exact.
 
         Parameters
         ----------
         path : str or path
-            Its suffix chooses JSON (``.json``), MATLAB (``.mat``) or C99 (``.c``), which needs
-            discrete time. If the export fails, an existing file stays as it was.
+            Its suffix chooses JSON (``.json``), MATLAB (``.mat``), C99 (``.c``) or that file's
+            header (``.h``). C needs discrete time. If the export fails, an existing file stays as
+            it was.
+        precision : {"double", "single"}, optional
+            "single" rounds every number to a C ``float``, after a check that the rounded loop is
+            still stable.
+        sites : list of sites, optional
+            Write only these subcontrollers, and the messages to and from them.
         """
-        export(self._record.subcontrollers, path)
+        self._labels.require(wired=False)
+        export(self._record, path, precision, sites)
+
+    @property
+    def setpoint_labels(self) -> list[str]:
+        """The labels of xd, in the order of the plant's states or outputs; empty without it."""
+        return self._inlet_labels(SETPOINT)
+
+    @property
+    def feedforward_labels(self) -> list[str]:
+        """The labels of ud, in the order of the plant's inputs; empty without setpoints."""
+        return self._inlet_labels(FEEDFORWARD)
+
+    @property
+    def limiters(self) -> list[ct.NonlinearIOSystem]:
+        """The saturations, from each site's commands to the plant's inputs; empty without limits."""
+        if (limits := self._record.limits) is None:
+            return []
+        self._labels.require(wired=True)
+        inputs = self._record.subcontrollers.controls
+        sites = [site for site in listed_sites(self._space) if inputs.labels_at(site)]
+        return [limiter(inputs, site, limits.at(inputs, site), self._dt) for site in sites]
+
+    def _inlet_labels(self, name: str) -> list[str]:
+        if (signals := self._record.inlets.get(name)) is None:
+            return []
+        if self._space.finite:
+            return list(signals.index)
+        return signals.labels_at(listed_sites(self._space)[0])
+
+    @cached_property
+    def _labels(self) -> Labels:
+        return Labels(self._record)
 
     @property
     def links(self) -> list[ct.StateSpace]:

@@ -53,6 +53,8 @@ def square_root(operator: Operator, space: Space) -> Operator | None:
         return _sparse_root(sparse.csr_array(operator))
     if not operator.band:
         return pointwise(scaled_root(entries(operator).sum(axis=0)).T)
+    # Wrapping puts an offset of half the ring on one side alone. The symmetric part shares it out.
+    operator = (operator + operator.T) / 2
     if not taps_of(operator).ring and (root := _edge_root(operator)) is not None:
         return root
     if space.finite and (taps_of(operator).ring or space.count <= _SMALL_RING):

@@ -10,6 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from .._arguments import integers, is_table, sparse_matrix
+from .._errors import counted
+from .._limits import WINDOW_SIZE
 from .._numerics.arrays.paths import path_lengths
 from .._numerics.arrays.sparsity import Sparse, reachable_from
 from .._numerics.arrays.stacks import Array
@@ -85,7 +87,7 @@ class Graph(Space):
         return {node: site for site, node in enumerate(self.nodes or ())}
 
     def __str__(self) -> str:
-        return f"a network of {self.count:,} site{'s' * (self.count != 1)}"
+        return f"a network of {counted(self.count, 'site')}"
 
     def require_finite(self, subject: str) -> None:
         """Pass, as every graph is finite."""
@@ -110,16 +112,28 @@ class Graph(Space):
             return sites
         return [self._site_of(site, name) if self._is_name(site) else site for site in sites]
 
-    def windows(self, sites: Array, hops: int) -> Sparse:
-        """Return in each row the sites that hear one of `sites` within `hops` hops."""
+    def windows(self, sites: Array, hops: int, sizes: Array | None = None) -> Sparse:
+        """Return in each row the sites that hear one of `sites` within `hops` hops.
+
+        Given the `sizes` of the sites, it stops as soon as a window is past the limit.
+        """
         entries = np.ones(len(sites), dtype=bool), sites, np.arange(len(sites) + 1)
         reached = sparse.csr_array(entries, shape=(len(sites), self.count))
         for _ in range(hops):
-            previous = reached
-            reached = reached + reached @ self.tells
-            if reached.nnz == previous.nnz:
+            wider = reached + reached @ self.tells
+            if wider.nnz == reached.nnz:
+                break
+            reached = wider
+            if sizes is not None and (reached @ sizes).max() > WINDOW_SIZE:
                 break
         return reached
+
+    def heard(self, cell: int, hops: int) -> tuple[Array, Array]:
+        cells = self.heard_by(cell, hops)
+        return cells, np.zeros((len(cells), 0), dtype=int)
+
+    def wrap(self, offsets: Array) -> Array:
+        return offsets
 
     def heard_by(self, site: int, hops: int) -> Array:
         return reachable_from(self.hears, np.array([site]), hops)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._arguments import is_scalar, number, require_shape
-from .._limits import require_dense
+from .._limits import require_dense, require_sparse
 from .._numerics.arrays import sparsity
 from .._numerics.arrays.stacks import EPS, Array, Matrices, regular_inverse, snap
 from .._storage import stored
@@ -31,6 +31,12 @@ class Quadruple(NamedTuple):
     B: Operator
     C: Operator
     D: Operator
+
+    @classmethod
+    def split(cls, table: Operator, order: int) -> "Quadruple":
+        """Take ``[[A, B], [C, D]]`` apart."""
+        halves = slice(order), slice(order, None)
+        return cls(*(part(table, rows, columns) for rows in halves for columns in halves))
 
     def wrapped(self, space: Space) -> "Quadruple":
         """Return the operators with offsets that coincide on a ring added up."""
@@ -57,7 +63,9 @@ def row_sums(operator: Operator) -> Array:
 
 
 def entries(operator: Operator) -> Array:
-    return taps_of(operator).blocks if isinstance(operator, Kernel) else operator.data
+    if isinstance(operator, Kernel):
+        return taps_of(operator).blocks
+    return operator if isinstance(operator, np.ndarray) else operator.data
 
 
 def is_zero(operator: Operator) -> bool:
@@ -289,3 +297,12 @@ def _with_blocks(kernel: Kernel, blocks: Array) -> Kernel:
 
 def transposed(operator: Operator) -> Operator:
     return operator.T if isinstance(operator, Kernel) else sparse.csr_array(operator.T)
+
+
+def gram(factor: Operator, name: str, middle: Operator | None = None) -> Operator:
+    """Return ``factor @ middle @ factor.T``, unless a dense column makes that too large."""
+    if not isinstance(factor, Kernel):
+        counts = np.bincount(sparse.csr_array(factor).indices).astype(float)
+        size = int(min((counts**2).sum(), factor.shape[0] ** 2))
+        require_sparse(size, f"{name} joins so many states that it", "let it join fewer sites")
+    return (factor if middle is None else factor @ middle) @ transposed(factor)

@@ -8,8 +8,8 @@ from typing import Any, cast
 import numpy as np
 from scipy import sparse
 
-from .._limits import LIST_SIZE
-from .._numerics.arrays.sparsity import Sparse
+from .._limits import LIST_SIZE, require_sparse
+from .._numerics.arrays.sparsity import Sparse, gather
 from .._numerics.arrays.stacks import Array
 from .._storage import stored
 from .graph import Graph
@@ -42,7 +42,10 @@ class Signals:
 
     @property
     def sites(self) -> Array:
-        return np.arange(self.count) // max(1, self.size) if self.space.invariant else self.layout
+        if not self.space.invariant:
+            return self.layout
+        require_sparse(self.count, "the site of every signal", "take fewer sites")
+        return np.arange(self.count) // max(1, self.size)
 
     @cached_property
     def by_site(self) -> Sparse:
@@ -178,3 +181,10 @@ def _check_names(names: tuple[str, ...], name: str) -> None:
         raise ValueError(f"{name} holds a label twice; give each signal its own")
     if name != "states" and any("." in label for label in names):
         raise ValueError(f"{name} holds a label with a '.', which python-control forbids; drop it")
+
+
+def signals_near(signals: Signals, cell: int, hops: int) -> tuple[Array, Array]:
+    """Return the signals that a cell hears within `hops` hops, and the offset of each."""
+    cells, offsets = signals.space.heard(cell, hops)
+    owner, stored = gather(signals.by_cell, cells)
+    return signals.by_cell.indices[stored], offsets[owner]

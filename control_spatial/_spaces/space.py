@@ -78,6 +78,14 @@ class Space(ABC):
         """Return how far a message between each pair of cells travels."""
 
     @abstractmethod
+    def heard(self, cell: int, hops: int) -> tuple[Array, Array]:
+        """Return the cells that a cell hears within `hops` hops, and their offsets."""
+
+    @abstractmethod
+    def wrap(self, offsets: Array) -> Array:
+        """Return the equivalent offsets that are nearest to zero."""
+
+    @abstractmethod
     def local(self, matrix: Array | Sparse) -> Operator:
         """Return the operator of a matrix that joins no two sites of a lattice."""
 

@@ -1,5 +1,7 @@
 """Spatially invariant systems whose transfer function has a finite band."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, cast

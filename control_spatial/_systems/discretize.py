@@ -36,13 +36,13 @@ def discretize(model: Model, period: float, method: str, alpha: float | None) ->
     pieces: list[list[tuple[Array, Array, Array]]] = [[], [], [], []]
     seen = sparse.csr_array(C.T)
     for group in chain.from_iterable(components(A)):
+        u = np.unique(neighbours(B, group))
+        y = np.unique(neighbours(seen, group))
         require_dense(
-            len(group),
+            max(len(group) + len(u), len(y)),
             "sampling a coupled plant",
             "design in continuous time, and sample the subcontrollers",
         )
-        u = np.unique(neighbours(B, group))
-        y = np.unique(neighbours(seen, group))
         a, b, c = (cut(M, group[None], at[None])[0] for M, at in ((A, group), (B, u), (seen, y)))
         places = (group, group), (group, u), (y, group), (y, u)
         for own, matrix, place in zip(

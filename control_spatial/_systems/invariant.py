@@ -1,5 +1,7 @@
 """Systems that look the same from every site of a lattice."""
 
+from __future__ import annotations
+
 from typing import Any, cast
 
 import control as ct
@@ -91,7 +93,7 @@ class SpatiallyInvariantSystem(StructuredSystem):
         """The kernels A, B, C and D, as a named tuple."""
         return self._model.operators
 
-    def with_sites(self, sites: SitesLike) -> "SpatiallyInvariantSystem":
+    def with_sites(self, sites: SitesLike) -> SpatiallyInvariantSystem:
         """Return the system with the same kernels on another lattice."""
         lattice = Lattice.parse(sites)
         for name, kernel in self._model.operators._asdict().items():

@@ -7,6 +7,7 @@ from typing import Any
 import control as ct
 
 from .._arguments import shared_timebase, timebase
+from .._errors import counted
 from .._limits import require_dense
 from .._numerics.arrays.stacks import Array
 from .._spaces.operators import Quadruple
@@ -113,7 +114,7 @@ class LazyStateSpace(ct.StateSpace):
         return self._model.space.finite and self.ninputs == self.noutputs == 1
 
     def __repr__(self) -> str:
-        sizes = ", ".join(f"{self._signals(k).size:,} {k}s" for k in KINDS)
+        sizes = ", ".join(counted(self._signals(k).size, k) for k in KINDS)
         each = self._model.space.per_site
         timing = "" if self.dt == 0 else f", dt={self.dt}"
         return f"<{type(self).__name__} {self.name} on {self._model.space}: {sizes}{each}{timing}>"

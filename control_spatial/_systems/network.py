@@ -1,5 +1,7 @@
 """Systems whose sites are the nodes of a graph."""
 
+from __future__ import annotations
+
 import re
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
@@ -13,7 +15,7 @@ from scipy import sparse
 from .._arguments import integers, shared_timebase, state_space
 from .._numerics.arrays.sparsity import Sparse
 from .._numerics.arrays.stacks import Array
-from .._spaces.ambiguity import warn_of_node_order
+from .._spaces.ambiguity import warn_of_node_order, warn_of_tied_outputs
 from .._spaces.graph import Graph
 from .._spaces.lattices.lattice import Lattice
 from .._spaces.lattices.stencils import laplacian
@@ -39,7 +41,7 @@ class NetworkSystem(StructuredSystem):
         The site of each state and each input, counted from 0. The name of a NetworkX node
         serves too, unless it is a number.
     output_sites : array_like of int, optional
-        By default an output lives where its largest coefficient does.
+        By default an output lives where its largest coefficient does, with a warning for a tie.
     graph : array_like, sparse array or NetworkX graph, optional
         Entry i, j is nonzero when site i hears site j; an edge from u to v of a directed
         NetworkX graph lets v hear u. Nodes 0 to N - 1 are those sites, and any other nodes
@@ -56,7 +58,7 @@ class NetworkSystem(StructuredSystem):
     >>> A = [[-1, 1, 0], [1, -2, 1], [0, 1, -1]]
     >>> rod = cs.NetworkSystem(A, [1, 0, 0], state_sites=[0, 1, 2], input_sites=[0], name="rod")
     >>> rod
-    <NetworkSystem rod on a network of 3 sites: 3 states, 1 inputs, 3 outputs>
+    <NetworkSystem rod on a network of 3 sites: 3 states, 1 input, 3 outputs>
     """
 
     def __init__(
@@ -226,14 +228,11 @@ def _place(
         coupling = sparse.hstack([A, B], "coo")
         graph = Graph.from_links(states[coupling.row], both[coupling.col], count)
         graph = replace(graph, inferred=True)
-    return graph, [
-        states,
-        inputs,
-        *(
-            outputs
-            or [largest_column_sites(graph.entries(sparse.hstack([C, D])), C.shape[0], both)]
-        ),
-    ]
+    if not outputs:
+        found = graph.entries(sparse.hstack([C, D]))
+        outputs = [largest_column_sites(found, C.shape[0], both)]
+        warn_of_tied_outputs(found, both, outputs[0])
+    return graph, [states, inputs, *outputs]
 
 
 def _count_sites(layouts: dict[str, Array], graph: Graph | None) -> int:

@@ -1,5 +1,7 @@
 """Arithmetic that keeps the spatial structure where it can, and is python-control's elsewhere."""
 
+from __future__ import annotations
+
 import operator
 from collections.abc import Callable
 from dataclasses import replace
@@ -28,7 +30,7 @@ class StructuredSystem(LazyStateSpace):
 
     __array_ufunc__ = None
 
-    def __neg__(self) -> "StructuredSystem":
+    def __neg__(self) -> StructuredSystem:
         A, B, C, D = self._model.operators
         return self._like(Quadruple(A, B, -C, -D))
 
@@ -102,12 +104,12 @@ class StructuredSystem(LazyStateSpace):
 
     def _joined(
         self,
-        other: "StructuredSystem",
+        other: StructuredSystem,
         operators: Quadruple,
         inputs: Signals,
         outputs: Signals,
         banded: bool = True,
-    ) -> "StructuredSystem":
+    ) -> StructuredSystem:
         """Return the interconnection of two systems; `banded` says if it keeps finite bands."""
         dt = shared_timebase(self.dt, other.dt, "the two systems")
         model = Model(
@@ -115,10 +117,10 @@ class StructuredSystem(LazyStateSpace):
         )
         return self._combination(other if banded else None, model.with_default_labels())
 
-    def _combination(self, other: "StructuredSystem | None", model: Model) -> "StructuredSystem":
+    def _combination(self, other: StructuredSystem | None, model: Model) -> StructuredSystem:
         return type(self)(model)
 
-    def _peer(self, other: Any, channels: Signals | None = None) -> "StructuredSystem | None":
+    def _peer(self, other: Any, channels: Signals | None = None) -> StructuredSystem | None:
         """Return `other` as a system on the same sites, if it is one.
 
         A SISO system is repeated for each of `channels`, if these are given.
@@ -144,7 +146,7 @@ class StructuredSystem(LazyStateSpace):
             return self._repeated(state_space(other, "the other system"), channels)
         return None
 
-    def _repeated(self, siso: ct.StateSpace, channels: Signals) -> "StructuredSystem":
+    def _repeated(self, siso: ct.StateSpace, channels: Signals) -> StructuredSystem:
         space = self._model.space
         one = sparse.eye_array(channels.size)
         copies = [space.local(sparse.kron(one, M, "csr")) for M in ct.ssdata(siso)]
@@ -156,7 +158,7 @@ class StructuredSystem(LazyStateSpace):
         action: Callable[..., ct.StateSpace],
         left: Operand,
         right: Operand,
-        peer: "StructuredSystem | None",
+        peer: StructuredSystem | None,
     ) -> ct.StateSpace:
         """Do on flat systems what cannot keep the structure."""
         if peer is not None and self._model.space.invariant and self._model.space.count > 1:
@@ -175,13 +177,13 @@ class StructuredSystem(LazyStateSpace):
             return self._model.space.flatten(value).toarray()
         return value.toarray() if sparse.issparse(value) else value
 
-    def _then(self, second: "StructuredSystem") -> "StructuredSystem":
+    def _then(self, second: StructuredSystem) -> StructuredSystem:
         operators = algebra.series(
             self._model.space, self._model.operators, model_of(second).operators
         )
         return self._joined(second, operators, self._model.inputs, model_of(second).outputs)
 
-    def _like(self, operators: Quadruple) -> "StructuredSystem":
+    def _like(self, operators: Quadruple) -> StructuredSystem:
         return type(self)(replace(self._model, operators=operators).with_default_labels())
 
     def sample(
@@ -193,7 +195,7 @@ class StructuredSystem(LazyStateSpace):
         name: str | None = None,
         copy_names: bool = True,
         **kwargs: Any,
-    ) -> "StructuredSystem":
+    ) -> StructuredSystem:
         """Return the sampled system on the same sites and graph, as `control.c2d` does.
 
         The arguments and the numbers are those of `control.StateSpace.sample`. A coupled system

@@ -5,7 +5,6 @@ from typing import cast
 
 import numpy as np
 
-from .._limits import WINDOW_SIZE
 from .._numerics.arrays.stacks import Array, Matrices, occupied
 from .._numerics.lq.problems import LQStack
 from .._problem.locality import Locality
@@ -14,7 +13,7 @@ from .._spaces.lattices.column import Column
 from .._spaces.lattices.convolution import window
 from .._spaces.lattices.grid import find_offsets
 from .._spaces.lattices.kernel import Kernel, taps_of, wrap_kernel
-from .._spaces.lattices.lattice import Lattice
+from .._spaces.lattices.lattice import Lattice, sites_within
 from .._storage import Lazy
 from .closed_loops import LatticeLoops
 from .interface import Members, Windows
@@ -99,13 +98,3 @@ class LatticeWindow(Windows):
 
     def can_grow(self, cells: Array) -> bool:
         return self._coupling() > 0 and len(self.sites) < self.lattice.count
-
-
-def sites_within(lattice: Lattice, hops: int, signals_each: int) -> Array:
-    sites = lattice.ball(hops, WINDOW_SIZE // max(1, signals_each))
-    if sites is None:
-        raise ValueError(
-            f"band {hops:,} makes a window with more than {WINDOW_SIZE:,} states or inputs, "
-            "which is the limit; narrow the band, or see centralized_cost for no band at all"
-        )
-    return sites

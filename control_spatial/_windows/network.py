@@ -3,11 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from .._limits import WINDOW_SIZE
+from .._limits import WINDOW_SIZE, require_sparse
 from .._numerics.arrays import sparsity
 from .._numerics.arrays.sparsity import Sparse, cut, row_lists
 from .._numerics.arrays.stacks import Array, groups, slices, transpose
@@ -22,6 +23,7 @@ from .interface import Members, Solved, Windows
 
 _SITES_AT_ONCE = 2**15
 _TASK_ENTRIES = 2**19
+_TRIED_SITES = 8
 # A window with this many states, shared by more than so many sites, is worth a task of its own.
 _LARGE_WINDOW, _SHARERS = 40, 4
 
@@ -29,12 +31,14 @@ _LARGE_WINDOW, _SHARERS = 40, 4
 class NetworkWindows(Windows):
     """Row j of `table` lists the entries of (x, u) that a disturbance at site j may move."""
 
-    def __init__(self, problem: Problem, locality: Locality) -> None:
+    def __init__(self, problem: Problem, locality: Locality, named: int | None = None) -> None:
         super().__init__(problem, locality)
         plant = problem.plant
         band = locality.band
         self._own = plant.states.by_site
-        states, inputs = map(signals_within, (plant.states, plant.inputs), band)
+        states, inputs = map(
+            partial(signals_within, band=named), (plant.states, plant.inputs), band
+        )
         self.state_counts = np.diff(states.indptr)
         self.input_counts = np.diff(inputs.indptr)
         self.table: Sparse = block([[states, inputs]])
@@ -115,25 +119,40 @@ class NetworkWindows(Windows):
         return graph.windows(cells, hops + 1).nnz > graph.windows(cells, hops).nnz
 
 
-def signals_within(signals: Signals, hops: int) -> Sparse:
-    """Return in row j the signals of the sites that hear site j within `hops` hops."""
+def signals_within(signals: Signals, hops: int, band: int | None = None) -> Sparse:
+    """Return in row j the signals of the sites that hear site j within `hops` hops.
+
+    An error names the user's `band`, if that is not `hops`.
+    """
     graph = graph_of(signals.space)
-    listeners = np.diff(graph.tells.indptr)
-    # The best connected sites go first, so that a hub is refused before anything large is built.
-    hubs = np.argpartition(-listeners, min(8, graph.count) - 1)[:8]
-    runs = [np.arange(run.start, run.stop) for run in slices(graph.count, 1, _SITES_AT_ONCE)]
-    pieces = []
-    for sites in [hubs, *runs]:
-        reached = graph.windows(sites, hops)
-        pieces.append(reached @ signals.by_site)
-        sizes = np.diff(pieces[-1].indptr)
-        if sizes.max() > WINDOW_SIZE:
-            inside = sparsity.neighbours(reached, sizes.argmax(keepdims=True))
-            hub = inside[listeners[inside].argmax()]
-            raise ValueError(
-                f"band {hops:,} gives site {sites[sizes.argmax()]} a window with "
-                f"{sizes.max():,} states or inputs, and the limit is {WINDOW_SIZE:,}; its "
-                f"largest hub is site {hub}, which {listeners[hub]:,} sites hear. Narrow the "
-                "band, or take links of that hub out of graph"
-            )
-    return block([[piece] for piece in pieces[1:]])
+    require_small_windows(signals, hops, band)
+    runs = slices(graph.count, 1, _SITES_AT_ONCE)
+    return block([[_within(signals, np.arange(run.start, run.stop), hops, band)] for run in runs])
+
+
+def require_small_windows(signals: Signals, hops: int, band: int | None = None) -> None:
+    """Try the best connected sites and a sample of the others, before anything large is built."""
+    graph = graph_of(signals.space)
+    count = min(_TRIED_SITES, graph.count)
+    _within(signals, np.argpartition(-np.diff(graph.tells.indptr), count - 1)[:count], hops, band)
+    sample = _within(signals, np.linspace(0, graph.count - 1, count).astype(int), hops, band)
+    total = int(np.median(np.diff(sample.indptr)) * graph.count)
+    require_sparse(total, f"band {hops if band is None else band:,}", "narrow the band")
+
+
+def _within(signals: Signals, sites: Array, hops: int, band: int | None) -> Sparse:
+    graph = graph_of(signals.space)
+    reached = graph.windows(sites, hops, np.diff(signals.by_site.indptr))
+    found = reached @ signals.by_site
+    sizes = np.diff(found.indptr)
+    if sizes.max() > WINDOW_SIZE:
+        listeners = np.diff(graph.tells.indptr)
+        inside = sparsity.neighbours(reached, sizes.argmax(keepdims=True))
+        hub = inside[listeners[inside].argmax()]
+        raise ValueError(
+            f"band {hops if band is None else band:,} gives site {sites[sizes.argmax()]} a window "
+            f"with {sizes.max():,} states or inputs at least, and the limit is {WINDOW_SIZE:,}; "
+            f"its largest hub is site {hub}, which {listeners[hub]:,} sites hear. Narrow the band, "
+            "or take links of that hub out of graph"
+        )
+    return found

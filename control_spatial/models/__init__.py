@@ -1,10 +1,13 @@
 """Ready-made plants from u to x, whose outputs carry their states' labels."""
 
-from ._grids import power_grid, swing
+from ._buildings import building
+from ._cases import power_grid
+from ._grids import swing
 from ._lattices import consensus, diffusion, platoon
 from ._networks import finite_platoon, headway_platoon, heat_plate
 
 __all__ = [
+    "building",
     "consensus",
     "diffusion",
     "finite_platoon",

@@ -1,5 +1,7 @@
 """Ready-made plants on a lattice."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

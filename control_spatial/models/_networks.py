@@ -1,18 +1,20 @@
 """Ready-made plants on a graph."""
 
-from dataclasses import replace
-from typing import Any
+from __future__ import annotations
+
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .._arguments import band_pair, count, positive, real_array
-from .._numerics.arrays.sparsity import Sparse, selection
+from .._arguments import count, positive, real_array
+from .._limits import require_listed
+from .._numerics.arrays.sparsity import selection
 from .._spaces.graph import Graph
 from .._systems.network import NetworkSystem
 from .._types import GraphLike
-from ._parts import from_triplets, fully_measured, per_site
+from ._parts import from_triplets, fully_measured, path_links, per_site, plate_graph
 
 
 def finite_platoon(
@@ -116,6 +118,7 @@ def headway_platoon(
     array([ 0.,  1.,  0.,  0., -1., -1.])
     """
     size = count(cars, "cars", 1)
+    require_listed(3 * size, "cars", "take fewer, or a SpatiallyInvariantSystem of such cars")
     gap = per_site(headway, "headway", size)
     slow = per_site(lag, "lag", size)
     ones = np.ones(size)
@@ -169,31 +172,19 @@ def heat_plate(
     >>> plate.ninputs, plate.nodes[plate.input_sites[1]]
     (6, (1, 4))
     """
-    rows, columns = (count(size, "shape", 1) for size in band_pair(shape, "shape"))
-    links = sparse.kronsum(_path(columns), _path(rows), "csr")
-    cells = np.indices((rows, columns)).reshape(2, -1)
+    graph = plate_graph(shape)
+    cells = np.indices(cast(tuple[int, int], graph.plate)).reshape(2, -1)
     heated = np.flatnonzero(((cells - 1) % count(spacing, "spacing", 1) == 0).all(axis=0))
-    A = positive(rate, "rate") * (links - 4 * sparse.eye_array(rows * columns))
-    graph = replace(
-        Graph.parse(links), nodes=tuple(map(tuple, cells.T.tolist())), plate=(rows, columns)
-    )
-    sites = {"state_sites": np.arange(rows * columns), "input_sites": heated}
-    return fully_measured(
-        NetworkSystem, A, selection(heated, rows * columns).T, **sites, graph=graph, dt=0, **kwargs
-    )
+    A = positive(rate, "rate") * (graph.hears.astype(float) - 4 * sparse.eye_array(graph.count))
+    B = selection(heated, graph.count).T
+    sites = {"state_sites": np.arange(graph.count), "input_sites": heated}
+    return fully_measured(NetworkSystem, A, B, **sites, graph=graph, dt=0, **kwargs)
 
 
 def _platoon_graph(graph: GraphLike | None, vehicles: int) -> Graph:
-    parsed = Graph.parse(_path(vehicles) if graph is None else graph)
+    parsed = Graph.parse(path_links(vehicles) if graph is None else graph)
     if (sites := parsed.count) < vehicles:
         raise ValueError(
             f"graph has {sites} sites, but there are {vehicles} vehicles; give each one a site"
         )
     return parsed
-
-
-def _path(size: int) -> Sparse:
-    ahead = from_triplets(
-        (size, size), (np.arange(1, size), np.arange(size - 1), np.ones(size - 1))
-    )
-    return ahead + ahead.T

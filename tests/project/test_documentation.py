@@ -13,8 +13,8 @@ import pytest
 import control_spatial as cs
 
 ROOT = Path(__file__).parents[2]
-PUBLIC = [getattr(cs, name) for name in cs.__all__ if name != "models"]
-PUBLIC += [getattr(cs.models, name) for name in cs.models.__all__]
+PUBLIC = [getattr(cs, name) for name in cs.__all__ if name not in ("models", "specs")]
+PUBLIC += [getattr(module, name) for module in (cs.models, cs.specs) for name in module.__all__]
 
 
 def run(text, name, namespace):

@@ -16,8 +16,8 @@ def call(function):
 
 
 def interface():
-    for module, prefix in ((cs, ""), (cs.models, "models.")):
-        for name in sorted(set(module.__all__) - {"models"}):
+    for module, prefix in ((cs, ""), (cs.models, "models."), (cs.specs, "specs.")):
+        for name in sorted(set(module.__all__) - {"models", "specs"}):
             item = getattr(module, name)
             yield prefix + name + call(item)
             owners = [o for o in getattr(item, "__mro__", []) if "control_spatial" in o.__module__]

@@ -5,7 +5,7 @@ import control_spatial as cs
 
 PACKAGE = Path(cs.__file__).parent
 LAYERS = [
-    ["_numerics", "_errors", "_limits"],
+    ["_numerics", "_errors", "_limits", "_log"],
     ["_types", "_arguments", "_drawing", "_storage", "_progress"],
     ["_spaces"],
     ["_systems"],
@@ -17,7 +17,7 @@ LAYERS = [
     ["_parameterization"],
     ["_design"],
     ["_analysis"],
-    ["_plotting", "models"],
+    ["_plotting", "models", "specs"],
     ["__init__"],
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}

@@ -1,6 +1,7 @@
 """Pickles must open in every later release. Never regenerate a stored file; add a new one."""
 
 import pickle
+import re
 from pathlib import Path
 
 import control as ct
@@ -128,5 +129,6 @@ def test_every_method_opens_whole(path):
     data = path.read_bytes() if path else pickle.dumps(methods())
     assert b"control_spatial._" not in data
     items, (texts, numbers) = pickle.loads(data)
-    assert readings(items)[0] == texts
+    # Release 0.2.0 wrote "1 states".
+    assert readings(items)[0] == [re.sub(r"\b1 (state|input)s", r"1 \1", text) for text in texts]
     np.testing.assert_allclose(readings(items)[1], numbers, atol=1e-9)

@@ -4,27 +4,37 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from ..._numerics.arrays.sparsity import Sparse, selection
+from ..._numerics.arrays.stacks import rest_point
 from ..._problem.problem import Problem
-from ..._spaces.operators import block_table
-from ..._spaces.signals import Signals
+from ..._spaces.operators import block_table, row_sums, transposed
+from ..._spaces.signals import Signals, SystemSignals
 from ..._spaces.space import Operator
 from ..._systems.model import Model
+from ..._types import Timebase
 from ..circuit import Circuit, Subcontrollers, Wires
+
+# The wires through which an estimator and its state feedback meet.
+ESTIMATE, COMMAND, APPLIED, SENSED = "xhat", "u", "applied", "sensed"
 
 
 def static_form(K: Operator, plant: Model) -> Circuit:
     """Each site sends its state, and applies its rows of the gain."""
-    space = plant.space
-    x = plant.states
-    u = plant.inputs
-    table = block_table(
-        space, (u.size, x.size), (x.size, x.size), {(0, 1): K, (1, 0): space.identity(x.size)}
-    )
-    return Circuit.split(
-        (Signals.each(space, 0, "xi"), x, u), [Wires.like(x, "msg")], [(0, table)], plant.dt
-    )
+    signals = Signals.each(plant.space, 0, "xi"), plant.states, plant.inputs
+    return plain_form(K, signals, plant.dt)
+
+
+def plain_form(table: Operator, signals: SystemSignals, dt: Timebase) -> Circuit:
+    """Run ``(xi', u) = table @ (xi, y)``. A site sends what others read of its xi and its y."""
+    states, measured, controls = signals
+    space = states.space
+    read = states.size + measured.size
+    heights = states.size + controls.size, read
+    rows = block_table(space, heights, (read, read), {(0, 1): table, (1, 0): space.identity(read)})
+    wires = [Wires.like(states, "state"), Wires.like(measured, "msg")]
+    return Circuit.split(signals, wires if states.size else wires[1:], [(0, rows)], dt)
 
 
 def with_integrators(inner: Subcontrollers, problem: Problem) -> Subcontrollers:
@@ -43,7 +53,7 @@ def with_integrators(inner: Subcontrollers, problem: Problem) -> Subcontrollers:
     heights = (k, q, m, wires, n)
     widths = (k, q, n, wires, n)
     own = {
-        (1, 1): space.identity(q) * float(problem.discrete),
+        (1, 1): space.identity(q) * rest_point(problem.discrete),
         (1, 4): problem.integrand,
         (4, 2): space.identity(n),
     }
@@ -59,23 +69,51 @@ def with_integrators(inner: Subcontrollers, problem: Problem) -> Subcontrollers:
     return replace(whole, integrators=k + np.arange(q), predictions=hint)
 
 
-def behind_estimator(law: Circuit, estimator: Circuit, sensors: Signals) -> Circuit:
-    """Let a state feedback read an estimator, which in turn reads (y, u)."""
-    x = law.measured
-    u = law.controls
+def behind_estimator(
+    law: Circuit, estimator: Circuit, plant: Model, integrated: Operator | None
+) -> Circuit:
+    """Let a state feedback read an estimator, which in turn reads (y, u).
+
+    Where `integrated` has a row M, that integrator sums ``M (y - D u)`` and not the estimate,
+    which a constant load would bias.
+    """
+    x, u, y = law.measured, law.controls, plant.outputs
     space = law.space
     first = estimator.states.size
     second = law.states.size
-    wires = x.size, u.size, estimator.wire_signals.size, law.wire_signals.size
-    heights = (first, second, u.size, *wires)
-    widths = (first, second, sensors.size, *wires)
+
+    # Blocks 0 and 1 are the states, and block 2 is u among the rows and y among the columns.
+    estimate, command, applied, sensed, inner, outer = range(3, 9)
+    wires = x.size, u.size, u.size, y.size, estimator.wire_signals.size, law.wire_signals.size
+    heights = first, second, u.size, *wires
+    widths = first, second, y.size, *wires
+    own = {(2, command): space.identity(u.size), (applied, command): space.identity(u.size)}
+    law_rows = _pick(heights, 1, command, outer)
+    if integrated is not None:
+        rerouted = law.integrators[row_sums(integrated) > 0]
+        used = space.diagonal(np.where(row_sums(transposed(integrated)) > 0, 1.0, 0.0))
+        holds = np.isin(np.arange(law.rows.size), rerouted)
+        law_rows = sparse.diags_array(np.where(holds, 0.0, 1.0)) @ law_rows
+        own[1, 1] = space.diagonal(np.where(holds[:second], rest_point(bool(law.dt)), 0.0))
+        own[1, sensed] = space.local(selection(law.integrators, second).T) @ integrated
+        own[sensed, 2] = used
+        own[sensed, applied] = -(used @ plant.wrapped.D)
     terms = [
-        *_placed(estimator, _pick(heights, 0, 3, 5), _pick(widths, 0, 2, 4, 5)),
-        *_placed(law, _pick(heights, 1, 4, 6), _pick(widths, 1, 3, 6)),
-        (0, block_table(space, heights, widths, {(2, 4): space.identity(u.size)})),
+        *_placed(
+            estimator, _pick(heights, 0, estimate, inner), _pick(widths, 0, 2, applied, inner)
+        ),
+        *_placed(law, law_rows, _pick(widths, 1, estimate, outer)),
+        (0, block_table(space, heights, widths, own)),
     ]
-    named = [Wires.like(x, "xhat"), Wires.like(u, "u"), *estimator.wires, *law.wires]
-    whole = Circuit.split((estimator.states.joined(law.states), sensors, u), named, terms, law.dt)
+    named = [
+        Wires.like(x, ESTIMATE),
+        Wires.like(u, COMMAND),
+        Wires.like(u, APPLIED),
+        Wires.like(y, SENSED),
+        *estimator.wires,
+        *law.wires,
+    ]
+    whole = Circuit.split((estimator.states.joined(law.states), y, u), named, terms, law.dt)
     return replace(whole, integrators=first + law.integrators)
 
 

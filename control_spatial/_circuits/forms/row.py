@@ -33,6 +33,10 @@ class RowForm(Subcontrollers):
         self._space = loops.states.space
         self._reduced = cache(self._reduce)
 
+    @property
+    def message_names(self) -> tuple[str, ...]:
+        return ("msg",)
+
     def at(self, site: Site) -> Subcontroller:
         cell = self._space.cell(site)
         states = self.measured
@@ -53,12 +57,7 @@ class RowForm(Subcontrollers):
         first = len(A)
         table = np.block([[A, 0 * B[:, :n], B[:, n:]], [C[n:], 0 * D[n:, :n], D[n:, n:]]])
         table = np.vstack([table + np.vstack([B[:, :n], D[n:, :n]]) @ own, own[: len(sent)]])
-        system = Matrices(
-            table[:first, :first],
-            table[:first, first:],
-            table[first:, :first],
-            table[first:, first:],
-        )
+        system = Matrices.split(table, first)
         return Subcontroller(site, system, states.labels_at(site), received, controls, sent)
 
     @cached_property

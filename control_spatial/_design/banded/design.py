@@ -1,5 +1,7 @@
 """The best static gain that a local search finds within a band."""
 
+from __future__ import annotations
+
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -64,7 +66,7 @@ class BandedDesign(Design[Banded]):
     >>> design = cs.banded_lqr(cs.models.diffusion(21), 1, 1, band=1)
     >>> print(design)
     BandedDesign on a ring of 21 sites, in continuous time
-      plant: 1 states and 1 inputs per site
+      plant: 1 state and 1 input per site
       band:  1
       cost:  0.38374733... per site, 1.0129 times the centralized cost
       gain:  a local optimum, optimized to a stationary point

@@ -8,11 +8,10 @@ from ..._numerics.descent.gain_cost import GainProblem
 from ..._problem.problem import Problem
 from ..._spaces.lattices.convolution import blocks_at
 from ..._spaces.lattices.kernel import make_kernel, symbols_at, taps_of
-from ..._spaces.lattices.lattice import Lattice
+from ..._spaces.lattices.lattice import Lattice, sites_within
 from ..._spaces.operators import block
 from ..._spaces.space import Operator
 from ..._spaces.spectral.fourier import half_wavenumbers
-from ..._windows.lattice import sites_within
 from .search import Gain, NoGainFound, describe_search, judge_gain, local_optimum
 
 # The first grid's points along an axis, by the number of axes, and the most points of any grid.

@@ -23,7 +23,7 @@ from ..._spaces.operators import block
 from ..._spaces.space import Operator
 from ..._systems.network import graph_of
 from ..._windows.interface import Windows
-from ..._windows.network import NetworkWindows
+from ..._windows.network import NetworkWindows, require_small_windows
 from .search import SMALL_STATES, Gain, NoGainFound, describe_search, judge_gain, local_optimum
 
 # Unstable poles that are repaired, one after another, and the states of the patch around each.
@@ -31,6 +31,8 @@ _REPAIRS, _PATCH_STATES = 60, 80
 
 
 def network_gain(problem: Problem, hops: int, initial: Operator | None, runner: Runner) -> Gain:
+    if problem.plant.states.size > WINDOW_SIZE:
+        require_small_windows(problem.plant.states, hops)
     allowed = gain_pattern(problem, hops)
     n = problem.plant.states.size
     if n <= SMALL_STATES or (n <= WINDOW_SIZE and allowed.nnz == math.prod(allowed.shape)):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._errors import InfeasibleError
+from ..._errors import UNSTABILIZABLE, InfeasibleError
 from ..._loop.performance import operator_performance
 from ..._numerics.arrays.stacks import Array, complexify, largest, realify
 from ..._numerics.descent.gain_cost import GainProblem
@@ -17,7 +17,6 @@ from ..._spaces.operators import block
 from ..._spaces.space import Operator, Space
 from ..._storage import stored
 from ..._windows.optima.optimum import is_infeasible
-from ..centralized import UNSTABILIZABLE
 
 # Networks with more states start from windows, and are not optimized as a whole.
 SMALL_STATES = 400

@@ -1,5 +1,7 @@
 """Localized designs for the H-infinity and L1 norms."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np

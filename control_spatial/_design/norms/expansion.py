@@ -88,9 +88,9 @@ class Expansion:
         view = Fan(problem.space, problem.space.identity(problem.weight.shape[0]))
         rows, _, U, S = sample(patches, view, frequencies, waves, problem.discrete)
         weight = symbols_of(part(problem.weight, rows, rows), waves)[:, None]
-        prices = (adjoint(U) @ weight @ U)[..., free[:, None], free]
+        weights = (adjoint(U) @ weight @ U)[..., free[:, None], free]
         overlaps = (S @ adjoint(S)).conj()[:, None, direction[:, None], direction]
-        pairs = np.einsum("k,f,kfcd->fcd", shares, widths, prices * overlaps)
+        pairs = np.einsum("k,f,kfcd->fcd", shares, widths, weights * overlaps)
         values = basis.at(points_at(frequencies, problem.discrete))
         table = np.einsum("fcd,fl,fm->cldm", pairs, values.conj(), values, optimize=True)
         return sparse.csr_array(symmetrize(table.real.reshape(2 * (len(free) * order,))))

@@ -20,7 +20,7 @@ from ..localized import Localized
 from .basis import Basis, spread_rates
 from .expansion import Expansion, poles_of
 from .frequency_grid import Grid
-from .minimax import Charges, Cones, Reached, Task
+from .minimax import Cones, Penalty, Reached, Task
 from .patches import Fan, channels_of, sample
 from .program import GAP, TIE_BREAK, Candidate, Program, loop_of
 from .solvers import SolverFailure
@@ -135,9 +135,9 @@ class HinfProgram(Program):
         return replace(design, norm=(self.name, norm))
 
     @cached_property
-    def _solver(self) -> Cones | Charges:
+    def _solver(self) -> Cones | Penalty:
         shape = self._stage(self.orders[0]).grid.T.shape[1:]
-        return Cones(self.tolerance * GAP) if 1 in shape else Charges(self.tolerance / 8)
+        return Cones(self.tolerance * GAP) if 1 in shape else Penalty(self.tolerance / 8)
 
     def _stage(self, order: int) -> _Stage:
         if order not in self._stages:

@@ -1,13 +1,12 @@
 """The L1 program, on the part of a network where the rows of z are at their limit.
 
 The H2 design stays wherever it keeps the level. A tie joins with the lowest order when a row that
-it moves exceeds the level, and gets the full order when such a row has a price.
+it moves exceeds the level, and gets the full order when such a row has a Lagrange multiplier.
 """
 
 from itertools import count
 from typing import NamedTuple
 
-import clarabel
 import numpy as np
 from scipy import sparse
 
@@ -56,7 +55,7 @@ class L1Program(Program):
         self._impulses: dict[int, list[Impulses]] = {}
         self._orders = np.zeros(space.cells, dtype=int)
         self._examined = np.zeros(0, dtype=int)
-        self._priced = np.zeros(0, dtype=int)
+        self._binding = np.zeros(0, dtype=int)
 
     @property
     def scale(self) -> float:
@@ -75,14 +74,14 @@ class L1Program(Program):
         target = bound and _AIM * bound / self.scale
         sums = self._shares.sum(axis=1)
         self._admit(np.flatnonzero(sums > (target or 1 - self.tolerance)))
-        self._raise(self._movers(self._priced), order)
+        self._raise(self._movers(self._binding), order)
         for attempt in count():
             posed = self._pose()
-            point, prices = self._least_cost(posed, target) if target else _least_level(posed)
-            self._priced = posed.rows[_weighty(prices, TIE_BREAK * self.tolerance)]
-            wanted = self._movers(self._priced)
+            point, multipliers = self._least_cost(posed, target) if target else _least_level(posed)
+            self._binding = posed.rows[_weighty(multipliers, TIE_BREAK * self.tolerance)]
+            wanted = self._movers(self._binding)
             if (behind := (self._orders[wanted] < order).any()) and attempt > 1:
-                # Prices that move on from row to row would otherwise take a round for each.
+                # Multipliers that move on from row to row would otherwise take a round for each.
                 wanted = np.union1d(self._around(wanted, 2**attempt // 4), posed.ties)
             grown = self._raise(wanted, order) if behind else False
             if point is None:
@@ -111,7 +110,7 @@ class L1Program(Program):
         return super().finish(candidate, bound)
 
     def _foremost(self) -> list[Impulses]:
-        ties = self._movers(self._priced).tolist()
+        ties = self._movers(self._binding).tolist()
         return [patch for tie in ties for patch in self._impulses.get(tie, [])]
 
     def _movers(self, rows: Array) -> Array:
@@ -160,6 +159,8 @@ class L1Program(Program):
 
     def _least_cost(self, posed: _Posed, level: float) -> Solution:
         """The unknowns are y, then a bound on the size of each term."""
+        import clarabel
+
         offset, table, motion, totals, taps = posed.terms
         rows = posed.rows
         one = sparse.eye_array(len(offset))
@@ -175,10 +176,10 @@ class L1Program(Program):
             clarabel.NonnegativeConeT(len(b) - motion.shape[0]),
         )
         curvature = pick.T @ self._curvature(posed.ties) @ pick
-        point, prices = solve_conic(
+        point, multipliers = solve_conic(
             curvature, np.zeros(A.shape[1]), A, b, cones, GAP * self.tolerance
         )
-        return Solution(point, prices[-len(rows) :])
+        return Solution(point, multipliers[-len(rows) :])
 
     def _candidate(self, posed: _Posed, point: Array) -> Candidate:
         flat = self._unit * point[posed.terms.taps]
@@ -220,7 +221,7 @@ def _row_sums(posed: _Posed, point: Array) -> Array:
     return posed.rest + totals @ np.abs(offset + table @ point[: table.shape[1]])
 
 
-def _weighty(prices: Array, share: float) -> Array:
-    """Return the rows that hold all but a share of the prices."""
-    order = np.argsort(prices)
-    return order[np.cumsum(prices[order]) > share * prices.sum()]
+def _weighty(multipliers: Array, share: float) -> Array:
+    """Return the rows that hold all but a share of the multipliers."""
+    order = np.argsort(multipliers)
+    return order[np.cumsum(multipliers[order]) > share * multipliers.sum()]

@@ -1,13 +1,12 @@
 """Two ways to bound the largest singular value at some points of a grid.
 
 Where the loop is a vector, Clarabel holds a second-order cone for each point. A matrix would need a
-semidefinite cone, which is slow already at five states. So each of its singular values is charged
-the square of its excess, which is smooth and convex, and SciPy's L-BFGS-B minimizes the sum.
+semidefinite cone, which is slow already at five states. So each of its singular values is penalized
+by the square of its excess, which is smooth and convex, and SciPy's L-BFGS-B minimizes the sum.
 """
 
 from typing import NamedTuple
 
-import clarabel
 import numpy as np
 from scipy import optimize
 
@@ -16,10 +15,10 @@ from ..._numerics.arrays.stacks import EPS, Array, adjoint
 from .frequency_grid import Grid
 from .solvers import SolverFailure, solve_conic
 
-# The first price of an excess, the factor by which it rises, and how often.
-_FIRST_PRICE, _RISE, _STAGES = 3.0, 4.0, 20
-# A task that starts at a higher price can hardly move, and would pass for solved.
-_KEPT_PRICE = 200.0
+# The first penalty of an excess, the factor by which it rises, and how often.
+_FIRST_PENALTY, _RISE, _STAGES = 3.0, 4.0, 20
+# A task that starts at a higher penalty can hardly move, and would pass for solved.
+_KEPT_PENALTY = 200.0
 _STEPS = 150
 
 
@@ -44,6 +43,8 @@ class Cones:
 
     def solve(self, task: Task, start: Reached) -> Reached | None:
         """Return None if the level is out of reach."""
+        import clarabel
+
         T, U, S, values, free, direction = task.grid
         slopes = np.einsum("kic,kcj,kl->kijcl", U[..., free], S[:, direction], values)
         loops = np.dstack([T.reshape(len(T), -1), slopes.reshape(len(T), T[0].size, -1)])
@@ -66,42 +67,42 @@ class Cones:
         return Reached(point[:-1], point[-1]) if task.level is None else Reached(point, task.level)
 
 
-class Charges:
-    """The price of an excess rises until it is below the `slack`, and stays for the next task."""
+class Penalty:
+    """The penalty of an excess rises until it is below the `slack`, and stays for the next task."""
 
     name = "L-BFGS-B"
 
     def __init__(self, slack: float) -> None:
         self._slack = slack
-        self._prices = dict[bool, float]()
+        self._penalties = dict[bool, float]()
 
     def solve(self, task: Task, start: Reached) -> Reached | None:
         """Return None if the level is out of reach."""
         free = task.level is None
         before = np.inf
-        price = self._prices.get(free, _FIRST_PRICE)
+        penalty = self._penalties.get(free, _FIRST_PENALTY)
         found = start
         for _ in range(_STAGES):
-            found = self._minimize(task, found, price)
+            found = self._minimize(task, found, penalty)
             excess = task.grid.gains(found.coefficients).max() / found.level - 1
             if excess <= self._slack:
-                self._prices[free] = min(price / _RISE, _KEPT_PRICE)
+                self._penalties[free] = min(penalty / _RISE, _KEPT_PENALTY)
                 return found
-            # An excess that no price lowers shows that the bound is out of reach.
+            # An excess that no penalty lowers shows that the bound is out of reach.
             if not free and excess > 0.9 * before:
                 return None
-            price = price * _RISE
+            penalty = penalty * _RISE
             before = excess
         raise SolverFailure.of(self.name, f"the gain still exceeded its level by {excess:.1e}")
 
-    def _minimize(self, task: Task, start: Reached, price: float) -> Reached:
+    def _minimize(self, task: Task, start: Reached, penalty: float) -> Reached:
         grid = task.grid
         free = task.level is None
         U = adjoint(grid.U)
         S = adjoint(grid.S)
-        units = _units(task, price)
+        units = _units(task, penalty)
         # The level acts on every singular value, so it is scaled by their number.
-        step = 1 / np.sqrt(price * len(grid.T) * min(grid.T.shape[1:]))
+        step = 1 / np.sqrt(penalty * len(grid.T) * min(grid.T.shape[1:]))
 
         def coefficients(point: Array) -> Array:
             return start.coefficients + (units @ point[:-1].reshape(len(units), -1, 1)).ravel()
@@ -114,12 +115,13 @@ class Charges:
             squares, V = np.linalg.eigh(adjoint(T) @ T)
             gains = np.sqrt(np.abs(squares))
             excess = np.maximum(gains - top, 0)
-            rates = 2 * price * excess / np.maximum(gains, EPS)
+            rates = 2 * penalty * excess / np.maximum(gains, EPS)
             slopes = U @ (T @ ((V * rates[:, None]) @ adjoint(V) @ S))
             gradient = (slopes[:, grid.free, grid.direction].T @ grid.values.conj()).real.ravel()
-            total = free * top + c @ pull + price * (excess**2).sum()
+            level_weight = 1.0 if free else 0.0
+            total = level_weight * top + c @ pull + penalty * (excess**2).sum()
             scaled = (gradient + 2 * pull).reshape(len(units), 1, -1) @ units
-            return total, np.append(scaled, free * step * (1 - 2 * price * excess.sum()))
+            return total, np.append(scaled, level_weight * step * (1 - 2 * penalty * excess.sum()))
 
         options = {"maxiter": _STEPS, "maxcor": 30, "ftol": 4e-4 * self._slack, "gtol": 0}
         first = np.append(0 * start.coefficients, (task.level or start.level) / step)
@@ -127,10 +129,10 @@ class Charges:
         return Reached(coefficients(found.x), float(step * found.x[-1]))
 
 
-def _units(task: Task, price: float) -> Array:
+def _units(task: Task, penalty: float) -> Array:
     """Return for each channel a change of its coefficients under which the sum bends evenly."""
     _, U, S, values, free, direction = task.grid
     reach = (np.abs(U) ** 2).sum(axis=1)[:, free] * (np.abs(S) ** 2).sum(axis=2)[:, direction]
-    bends = price * np.tensordot(reach.T, (values.conj()[..., None] * values[:, None]).real, 1)
+    bends = penalty * np.tensordot(reach.T, (values.conj()[..., None] * values[:, None]).real, 1)
     bends += task.curvature.diagonal().reshape(len(free), -1, 1) * np.eye(values.shape[1])
     return np.linalg.inv(np.linalg.cholesky(bends)).swapaxes(1, 2)

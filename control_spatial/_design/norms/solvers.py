@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import clarabel
 import numpy as np
 from scipy import optimize, sparse
 
@@ -27,10 +26,10 @@ class SolverFailure(ValueError):
 
 
 class Solution(NamedTuple):
-    """Where there is no `point`, the `prices` of the constraints prove it."""
+    """Where there is no `point`, the `multipliers` of the constraints prove it."""
 
     point: Array | None
-    prices: Array
+    multipliers: Array
 
 
 def solve_linear(
@@ -57,6 +56,8 @@ def solve_conic(
 
     The leading unknowns alone have a curvature.
     """
+    import clarabel  # Only these designs need it, so it is loaded late.
+
     settings = clarabel.DefaultSettings()
     P = sparse.csc_matrix(2 * sparse.triu(curvature))
     settings.verbose = False

@@ -22,14 +22,14 @@ _Blocks: TypeAlias = list[tuple[Array, Array, Array]]
 
 
 class Impulses(NamedTuple):
-    """A patch in units where its states are of one size. `prices` bounds each mode's tail."""
+    """A patch in units where its states are of one size. `tail_bounds` bounds each mode's tail."""
 
     sources: Places
     outputs: Places
     system: Matrices
     excitation: Array
     to_modes: Array
-    prices: Array
+    tail_bounds: Array
     # The steps in which its slowest mode decays.
     memory: float
 
@@ -131,7 +131,7 @@ class _Writer:
         states = self.new_unknowns(steps, directions, len(A))
         tail = self.new_terms(sources, len(A))
         alone = _motion(A, B[:, :sources], steps + 1)
-        self.totals.append(_stacked(patch.prices, patch.outputs.rows, tail))
+        self.totals.append(_stacked(patch.tail_bounds, patch.outputs.rows, tail))
         self.motion += [
             _stacked(-np.eye(len(A)), states, states),
             _stacked(A, states[1:], states[:-1]),

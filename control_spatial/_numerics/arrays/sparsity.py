@@ -140,3 +140,21 @@ def cut_with_outliers(
     """Also return the row, column and value of each entry of those rows that lies outside."""
     inside, owner, keys, values = _cut(matrix, rows, columns)
     return inside, (rows.ravel()[owner], keys % matrix.shape[1], values)
+
+
+def growth_bound(A: Sparse) -> float:
+    """Return the rate at which the powers of ``|A|`` grow.
+
+    It lies above the spectral radius or near it, and hardly depends on the units.
+    """
+    steps = 12
+    bound = abs(A)
+    sizes = np.ones(A.shape[0])
+    logarithm = 0.0
+    for _ in range(steps):
+        sizes = bound @ sizes
+        if not sizes.any():
+            return 0.0
+        logarithm += np.log(sizes.max()) / steps
+        sizes /= sizes.max()
+    return float(np.exp(logarithm))

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 
 EPS = float(np.finfo(float).eps)
+# Added where a zero would be divided by, or its logarithm taken. It changes no ordinary number.
+TINY = 1e-300
 
 
 class Matrices(NamedTuple):
@@ -19,6 +21,15 @@ class Matrices(NamedTuple):
     B: Array
     C: Array
     D: Array
+
+    @classmethod
+    def split(cls, table: Array, order: int) -> "Matrices":
+        """Take ``[[A, B], [C, D]]`` apart."""
+        top, bottom = np.split(table, [order])
+        return cls(top[:, :order], top[:, order:], bottom[:, :order], bottom[:, order:])
+
+    def joined(self) -> Array:
+        return np.block([[self.A, self.B], [self.C, self.D]])
 
     def transposed(self) -> "Matrices":
         return Matrices(transpose(self.A), transpose(self.C), transpose(self.B), transpose(self.D))
@@ -114,3 +125,31 @@ def complexify(stack: Array) -> Array:
 
 def adjoint(stack: Array) -> Array:
     return transpose(stack).conj()
+
+
+def rest_point(discrete: bool) -> float:
+    """Return the pole of a mode that stays at rest: s = 0, or z = 1."""
+    return 1.0 if discrete else 0.0
+
+
+def from_rest(A: Array, discrete: bool) -> Array:
+    """Return A, or ``A - I`` in discrete time, in which slow poles keep their digits."""
+    return add_diagonal(A, -1.0) if discrete else A
+
+
+def rows_in(rows: Array, table: Array) -> Array:
+    """Say which rows of integers are also rows of `table`."""
+    kinds = np.unique(np.vstack([rows, table]), axis=0, return_inverse=True)[1].ravel()
+    return np.isin(kinds[: len(rows)], kinds[len(rows) :])
+
+
+def largest_gain(stack: Array) -> Array:
+    """Return each matrix's largest singular value, from its smaller Gram matrix."""
+    if 0 in stack.shape[-2:]:
+        return np.zeros(stack.shape[:-2])
+    size = largest(stack) + TINY
+    stack = stack / size[..., None, None]
+    gram = stack @ adjoint(stack) if stack.shape[-2] < stack.shape[-1] else adjoint(stack) @ stack
+    if gram.shape[-1] == 1:
+        return size * np.sqrt(gram.real[..., 0, 0])
+    return size * np.sqrt(np.abs(np.linalg.eigvalsh(gram)[..., -1]))

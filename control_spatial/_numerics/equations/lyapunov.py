@@ -7,7 +7,19 @@ import scipy.linalg
 
 from ..arrays.compensated import product_sum, two_sum
 from ..arrays.factors import scaled_root
-from ..arrays.stacks import EPS, Array, add_diagonal, diagonal, largest, symmetrize, transpose
+from ..arrays.stacks import (
+    EPS,
+    Array,
+    add_diagonal,
+    diagonal,
+    from_rest,
+    inverse,
+    largest,
+    symmetrize,
+    transpose,
+)
+from ..geometry.units import balancing_units
+from .schur import real_schur
 from .squaring import square_up
 from .stability import TRUSTED_SQUARINGS, all_stable
 
@@ -27,13 +39,13 @@ def solve_lyapunov(A: Array, Q: Array, discrete: bool) -> Array:
 
 
 def output_power(A: Array, B: Array, Q: Array, discrete: bool) -> Array:
-    """Return ``trace(B' X B)`` for each member of a stack, and ``inf`` where A is unstable."""
+    """Return ``trace(B' X B)`` for each member of a stack, whose stability the caller has decided.
+
+    A member with a pole beyond the boundary gets ``inf``.
+    """
     values, passed = quick_power(A, B, Q, discrete)
     for member in np.flatnonzero(~passed):
-        stable = all_stable(A[member, None], discrete)
-        values[member] = (
-            careful_power(A[member], B[member], Q[member], discrete) if stable else np.inf
-        )
+        values[member] = careful_power(A[member], B[member], Q[member], discrete)
     return values
 
 
@@ -81,6 +93,8 @@ def careful_power(
         return float(((np.sqrt(np.abs(np.diag(high))) @ np.abs(B)) ** 2).sum())
 
     solver = SchurLyapunov(A, discrete)
+    if not solver.stable:
+        return np.inf
     rest = 0 * Q
     if factor is not None and len(A) <= COMPENSATED_ORDER:
         Q, rest = product_sum([(factor.T, factor)])
@@ -93,17 +107,18 @@ class SchurLyapunov:
     def __init__(self, A: Array, discrete: bool) -> None:
         self._A = A
         self._discrete = discrete
-        one = np.eye(len(A))
-        drift, (self._unit, _) = scipy.linalg.matrix_balance(
-            A - discrete * one, permute=False, separate=True
-        )
-        self._T, self._Z = scipy.linalg.schur(drift)
+        drift = from_rest(A, discrete)
+        self._unit = balancing_units(drift)
+        self._T, self._Z = real_schur(drift * self._unit / self._unit[:, None])
         self._right = self._Z
         if discrete:
-            # Cayley's transform, written in A - I so that slow poles keep their digits.
-            resolvent = np.linalg.inv(2 * one + self._T)
-            kept = np.triu(np.ones_like(A)) + (np.tril(self._T, -1) != 0)
-            self._T, turn = scipy.linalg.schur(self._T @ resolvent * kept)
+            # Cayley's transform (A - I)(A + I)^-1, written in A - I so that slow poles keep
+            # their digits. It keeps the blocks of T, but not their standard form.
+            resolvent = inverse(add_diagonal(self._T, 2.0))
+            blocks = np.triu(np.ones_like(A)) + (np.tril(self._T, -1) != 0)
+            # A pole at -1 has no image. Any unstable one stands for it.
+            transform = np.nan_to_num(self._T @ resolvent, nan=1.0) * blocks
+            self._T, turn = scipy.linalg.schur(transform)
             self._right = self._Z @ resolvent @ turn * np.sqrt(2)
             self._Z = self._Z @ turn
 
@@ -223,8 +238,8 @@ def certified_power(
             return None
         solver = SchurLyapunov(A[member], discrete)
         values[member] = careful_power(A[member], scaled_root(S[member]), Q[member], discrete)
-        prices = np.abs(np.diag(solver.solve(Q[member])))
-        decay[member] = EPS * (prices + 1e-12 * prices.max() + 1e-200)
+        costs = np.abs(np.diag(solver.solve(Q[member])))
+        decay[member] = EPS * (costs + 1e-12 * costs.max() + 1e-200)
         Y[member] = 2 * solver.refine(np.diag(decay[member]), lambda high, low: np.diag(high))[0]
     scale = np.sqrt(decay)
     return (

@@ -107,7 +107,7 @@ def _double(
 
 
 def _double_ahead(plant: Array, weight: Array, discrete: bool, doublings: int) -> Array:
-    """Charge each state's cost one step early, which gives a free input the cost of its effect."""
+    """Count each state's cost one step early, which gives a free input the cost of its effect."""
     n = plant.shape[-2]
     Q = weight[..., :n, :n]
     ahead = weight + transpose(plant) @ Q @ plant
@@ -237,13 +237,13 @@ def _newton(plant: Array, weight: Array, K: Array, discrete: bool) -> tuple[Arra
 def _compensated_residual(plant: Array, weight: Array, P: Array, K: Array, discrete: bool) -> Array:
     """Return the residual of `_residual` in twice the precision, as its terms may cancel."""
     law = np.vstack([np.eye(len(P)), K])
-    (closed, closed_rest), (priced, priced_rest) = (
+    (closed, closed_rest), (weighted, weighted_rest) = (
         product_sum([(M, law)]) for M in (plant, weight)
     )
     half, half_rest = product_sum([(P, closed)], P @ closed_rest)
-    rest = law.T @ priced_rest
+    rest = law.T @ weighted_rest
     if discrete:
         rest += closed.T @ half_rest + closed_rest.T @ half
-        return product_sum([(law.T, priced), (closed.T, half)], -P)[0] + rest
+        return product_sum([(law.T, weighted), (closed.T, half)], -P)[0] + rest
     total, lost = two_sum(half, half.T)
-    return product_sum([(law.T, priced)], total)[0] + (rest + lost + half_rest + half_rest.T)
+    return product_sum([(law.T, weighted)], total)[0] + (rest + lost + half_rest + half_rest.T)

@@ -1,26 +1,129 @@
-"""Systems that flow as ``dz/dt = F z + B w`` and jump as ``z <- J z`` once a period."""
+"""What ``dz/dt = F z + w`` does over one sampling period T.
+
+The integrals are those of Van Loan, *Computing Integrals Involving the Matrix Exponential* (1978).
+His block exponential holds ``exp(-F' T)``, which overflows for a stiff plant. So they are summed as
+series over a short step, and that step is doubled until it is the period.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 from scipy import sparse
 
-from ..arrays.factors import scaled_root
+from ..._limits import FLAT_SIZE
 from ..arrays.sparsity import Sparse
-from ..arrays.stacks import EPS, Array, add_diagonal, transpose
-from ..equations.lyapunov import output_power
+from ..arrays.stacks import EPS, Array, adjoint
 
 # The entries that a sparse flow may hold: for each row, or in all.
 _FILL, _ENTRIES = 300, 4_000_000
+# With |F| step below 2 ** -8, five terms of each series are right to about 1e-13.
+_HALVINGS, _TERMS = 8, 5
+# Up to this many states, dense products are the quicker ones.
+_DENSE_FLOW = 300
 
 
-def mean_cost(F: Array, J: Array, B: Array, Q: Array, period: float, kick: Array) -> Array:
-    """Return the time average of ``z' Q z`` under unit white noise, for stable systems.
+class TooDense(ValueError):
+    """A flow fills too many entries to be held as a sparse array."""
 
-    Each jump also adds `kick` times a unit random vector.
-    """
-    flow, spread, price, inside = over_period(F, B @ transpose(B), Q, period)
-    kicks = np.concatenate([J @ scaled_root(spread), kick], axis=-1)
-    return (output_power(J @ flow, kicks, price, True) + inside) / period
+
+class Period(NamedTuple):
+    """The motion over one period, under white noise of intensity S and the running cost z'Qz."""
+
+    # exp(F T)
+    flow: Array | Sparse
+    # The covariance that the noise adds: the integral of exp(F t) S exp(F' t).
+    covariance: Array | Sparse
+    # The cost of a start: the integral of exp(F' t) Q exp(F t).
+    weight: Array | Sparse
+    # The cost of the noise that enters within the period.
+    noise_cost: Array
+
+
+def over_period(F: Array | Sparse, S: Array | Sparse, Q: Array | Sparse, period: float) -> Period:
+    """Integrate stacks, which may be complex, or sparse arrays, whose round-off is dropped."""
+    dense = isinstance(F, np.ndarray)
+    turn = adjoint if dense else lambda M: M.T
+    tidy = np.asarray if dense else _thinned
+    one = np.eye(F.shape[-1]) if dense else sparse.eye_array(F.shape[0], format="csr")
+
+    def trace(first: Array, second: Array) -> Array:
+        """Return the trace of the product of two Hermitian matrices."""
+        products = first * second.conj()
+        return products.sum(axis=(-2, -1)).real if dense else products.sum()
+
+    def series(M: Array, generator: Array) -> tuple[Array, Array]:
+        """Return the integral of ``exp(G t) M exp(G' t)`` over the step, and its own integral."""
+        term = step * M
+        once = term
+        twice = step / 2 * term
+        for order in range(2, _TERMS + 1):
+            half = generator @ term
+            term = step / order * (half + turn(half))
+            once = once + term
+            twice = twice + step / (order + 1) * term
+        return tidy(once), twice
+
+    doublings, step = _short_step(F, period)
+    change = _first_change(F, step)
+    covariance, accumulated = series(S, F)
+    weight, _ = series(Q, turn(F))
+    noise_cost = trace(Q, accumulated)
+
+    for _ in range(doublings):
+        flow = one + change
+        noise_cost = 2 * noise_cost + trace(weight, covariance)
+        covariance = tidy(covariance + flow @ covariance @ turn(flow))
+        weight = tidy(weight + turn(flow) @ weight @ flow)
+        change = tidy(2 * change + change @ change)
+    return Period(one + change, covariance, weight, noise_cost)
+
+
+def flow_over(F: Array | Sparse, period: float) -> Array | Sparse:
+    """Return ``exp(F T)``, with exact zeros wherever no path of couplings leads."""
+    dense = isinstance(F, np.ndarray)
+    one = np.eye(F.shape[-1]) if dense else sparse.eye_array(F.shape[0], format="csr")
+    doublings, step = _short_step(F, period)
+    change = _first_change(F, step)
+    for _ in range(doublings):
+        change = 2 * change + change @ change
+        change = change if dense else _thinned(change)
+    return one + change
+
+
+def held_input_flow(F: Array | Sparse, B: Array | Sparse, period: float) -> tuple[Array, Array]:
+    """Return ``exp(F T)`` and the effect of an input that is held over the period."""
+    n, m = B.shape[-2:]
+    if isinstance(F, np.ndarray):
+        table = np.block([[F, B], [np.zeros((*B.shape[:-2], m, n + m))]])
+        flow = flow_over(table, period)
+        return flow[..., :n, :n], flow[..., :n, n:]
+    table = sparse.block_array([[F, B], [None, sparse.csr_array((m, m))]], format="csr")
+    if n + m <= _DENSE_FLOW:
+        flow = sparse.csr_array(flow_over(table.toarray(), period))
+    else:
+        try:
+            flow = sparse.csr_array(flow_over(table, period))
+        except TooDense:
+            if n + m > FLAT_SIZE:
+                raise
+            flow = sparse.csr_array(flow_over(table.toarray(), period))
+    return flow[:n, :n], flow[:n, n:]
+
+
+def _short_step(F: Array | Sparse, period: float) -> tuple[int, float]:
+    """Return how often the period is halved for the series, and the step that this gives."""
+    size = np.max(abs(F).sum(axis=-1), initial=0.0) * period
+    doublings = _HALVINGS + int(np.ceil(np.log2(max(size, 1.0))))
+    return doublings, period / 2**doublings
+
+
+def _first_change(F: Array | Sparse, step: float) -> Array | Sparse:
+    """Return ``exp(F step) - I``, which keeps the digits of slow modes, by Horner's scheme."""
+    change = step / _TERMS * F
+    for order in range(_TERMS - 1, 0, -1):
+        change = step / order * (F + F @ change)
+    return change
 
 
 def exponential_integral(A: Array, period: float) -> Array:
@@ -34,43 +137,6 @@ def exponential_integral(A: Array, period: float) -> Array:
     return scipy.linalg.expm(table)[..., :n, n:] * period
 
 
-def period_map(F: Array, J: Array, period: float) -> Array:
-    """Return the map from just after one jump to just after the next."""
-    return J @ add_diagonal(exponential_integral(F, period) @ F, 1.0)
-
-
-def over_period(
-    F: Array | Sparse, noise: Array | Sparse, Q: Array | Sparse, period: float
-) -> tuple[Array | Sparse, Array | Sparse, Array | Sparse, Array]:
-    """Return the flow, the covariance that noise adds, a start's price and the noise's own cost.
-
-    The period is halved until two terms of a series are exact to about 1e-12, and doubled back.
-    The matrices are stacks, or sparse arrays whose negligible entries are dropped on the way.
-    """
-    dense = isinstance(F, np.ndarray)
-    turn, tidy = (transpose, np.asarray) if dense else (lambda M: M.T, _thinned)
-    one = np.eye(F.shape[-1]) if dense else sparse.eye_array(F.shape[0], format="csr")
-
-    def trace(first: Array, second: Array) -> Array:
-        return (first * second).sum(axis=(-2, -1)) if dense else (first * second).sum()
-
-    doublings = 20 + int(
-        np.ceil(np.log2(max(np.max(abs(F).sum(axis=-1), initial=0.0) * period, 1.0)))
-    )
-    step = period / 2**doublings
-    change = step * F + step**2 / 2 * (F @ F)
-    spread = step * noise + step**2 / 2 * (F @ noise + noise @ turn(F))
-    price = step * Q + step**2 / 2 * (turn(F) @ Q + Q @ F)
-    inside = step**2 / 2 * trace(Q, noise)
-    for _ in range(doublings):
-        flow = one + change
-        inside = 2 * inside + trace(price, spread)
-        spread = tidy(spread + flow @ spread @ turn(flow))
-        price = tidy(price + turn(flow) @ price @ flow)
-        change = tidy(2 * change + change @ change)
-    return one + change, spread, price, inside
-
-
 def _thinned(matrix: Sparse) -> Sparse:
     """Drop the entries that are round-off beside both their row and their column."""
     table = sparse.coo_array(matrix)
@@ -80,10 +146,9 @@ def _thinned(matrix: Sparse) -> Sparse:
     np.maximum.at(columns, table.col, sizes)
     kept = sizes > EPS * np.minimum(rows[table.row], columns[table.col])
     if kept.sum() > max(_FILL * table.shape[0], _ENTRIES):
-        raise ValueError(
+        raise TooDense(
             "plant passes a disturbance to too many sites within one sampling period for a "
             "sparse check; sample faster, or check the continuous subcontrollers"
         )
-    return sparse.csr_array(
-        (table.data[kept], (table.row[kept], table.col[kept])), shape=table.shape
-    )
+    entries = table.data[kept], (table.row[kept], table.col[kept])
+    return sparse.csr_array(entries, shape=table.shape)

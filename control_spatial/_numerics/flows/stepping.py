@@ -10,10 +10,12 @@ import numpy as np
 import scipy.linalg
 from scipy import sparse
 
+from ..._log import log
 from ..arrays.factors import scaled_root
-from ..arrays.sparsity import Sparse, components, cut, scatter
+from ..arrays.sparsity import Sparse, components, cut, growth_bound, scatter
 from ..arrays.stacks import Array, transpose
 from .sampling import over_period
+from .stiff import StiffStep
 
 Action: TypeAlias = Callable[[Array], Array]
 # Takes the state, and f at both ends of the step or None. Gives the state, and the mean of e.
@@ -38,10 +40,14 @@ def stepper(
 ) -> Step:
     """Return the step; `action` may build a faster product with A."""
     stacks = list(components(abs(A) + abs(N) @ abs(N).T))
-    parts = _parts(A, length)
+    parts = int(np.ceil(growth_bound(A) * length / _REACH)) or 1
     largest_group = max(members.shape[1] for members in stacks)
     if largest_group <= (_STIFF_ORDER if parts > _MANY_PARTS else _DENSE_ORDER):
         return _exponential_step(A, stacks, length, N, generator)
+    if parts > _MANY_PARTS and not N.nnz:
+        log.info("the loop is large and stiff, so its steps are implicit")
+        advance = StiffStep(A, length)
+        return lambda z, forcing: (advance(z, forcing), np.zeros(N.shape[1]))
     return _taylor_step(action() if action else A.__matmul__, parts, length, N, generator)
 
 
@@ -86,18 +92,6 @@ def _exponential_step(
         return z, mean
 
     return step
-
-
-def _parts(A: Sparse, length: float) -> int:
-    # The growth of |A|^k bounds that of the series, and hardly depends on the units.
-    sizes = np.ones(A.shape[0])
-    rate = 0.0
-    bound = abs(A)
-    for _ in range(12):
-        sizes = bound @ sizes + 1e-300
-        rate += np.log(sizes.max()) / 12
-        sizes /= sizes.max()
-    return int(np.ceil(np.exp(rate) * length / _REACH)) or 1
 
 
 def _taylor_step(

@@ -7,6 +7,7 @@ least-squares problem, so rescaling the data shifts them by exactly that rescali
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from ..arrays.stacks import Array, add_diagonal, diagonal, largest, transpose
 
@@ -114,3 +115,13 @@ def _weighted_fit(
     free_rows = row_logs[:, n:] / free_trust + (shares @ columns[..., None])[..., 0]
     rows = np.concatenate([columns[:, :n] + solution[:, width:], free_rows], axis=1)
     return columns, logs + columns[:, None, :] - rows[..., None]
+
+
+def balancing_units(A: Array) -> Array:
+    """Return powers of two in which each row of A is about as long as its column.
+
+    This is LAPACK's balancing. Unlike natural units, it leaves weak couplings weak.
+    """
+    if len(A) == 0:
+        return np.ones(0)
+    return scipy.linalg.lapack.dgebal(np.abs(A), scale=1, permute=0)[3]

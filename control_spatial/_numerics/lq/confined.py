@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._log import log
 from ..arrays.factors import diagonal_scale, root_rows
 from ..arrays.stacks import Array, diagonal, largest, snap, transpose
-from ..equations.riccati import solve_stack
+from ..equations.riccati import solve_carefully, solve_stack
 from ..equations.squaring import mean_modulus, powers_vanish
+from ..equations.stability import all_stable
 from ..geometry.echelon import echelon
 from ..geometry.subspaces import NOISE, confine, restrict, stabilizable
 from ..geometry.units import Scaled, in_units, natural_units, restore_plant, unit_rows
@@ -26,6 +28,10 @@ _CONTAINMENT = 1e-8
 _DEFECT = 1e-9
 # A larger gain, or a slower loop, in natural units may be steering a mode through round-off alone.
 _LARGEST_GAIN, _SLOWEST_LOOP = 1e6, 1e-5
+# A subspace is known to about 1e-14, so a far smaller gain than 1e14 cannot rest on its error.
+_PROVING_GAIN = 1e10
+# A guess needs only to stabilize, and may do so slowly.
+_GUESS_SQUARINGS = 30
 
 
 def solve(problems: LQStack, *, fast: bool = True) -> LQSolutions:
@@ -63,24 +69,30 @@ def _distinct(problems: LQStack) -> tuple[Array, Array]:
 
 
 def _solve_unconfined(problems: LQStack, solutions: LQSolutions) -> None:
-    plant, _, weight, start = problems.arrays
+    plant, _, weight, _ = problems.arrays
     n = plant.shape[1]
     P, K, passed = solve_stack(plant, weight, problems.discrete)
     if problems.goal == Goal.GUESS:
         near = np.flatnonzero(~passed & np.isfinite(K).all(axis=(1, 2)))
-        passed[near] = powers_vanish(
-            plant[near, :, :n] + plant[near, :, n:] @ K[near], problems.discrete, 30
-        )
+        closed = plant[near, :, :n] + plant[near, :, n:] @ K[near]
+        passed[near] = powers_vanish(closed, problems.discrete, _GUESS_SQUARINGS)
     if not passed.all():
-        plant = plant[passed]
-        start = start[passed]
+        problems = problems.take(passed)
         P = P[passed]
         K = K[passed]
+    _record_unconfined(problems, np.flatnonzero(passed), P, K, solutions)
+
+
+def _record_unconfined(
+    problems: LQStack, members: Array, P: Array, K: Array, solutions: LQSolutions
+) -> None:
+    plant, _, _, start = problems.arrays
+    n = plant.shape[1]
     response = Response(plant[..., :n] + plant[..., n:] @ K, start, None, K)
     if problems.goal == Goal.FAMILY:
         every = np.tile(np.eye(K.shape[1]), (len(K), 1, 1))
         response = response._replace(freedom=every, drive=plant[..., n:])
-    solutions.record(np.flatnonzero(passed), transpose(start) @ P @ start, response)
+    solutions.record(members, transpose(start) @ P @ start, response)
 
 
 def _solve_distinct(problems: LQStack, fast: bool) -> LQSolutions:
@@ -89,7 +101,14 @@ def _solve_distinct(problems: LQStack, fast: bool) -> LQSolutions:
     with np.errstate(over="ignore", invalid="ignore"):
         if fast:
             (_solve_confined if problems.leak.any() else _solve_unconfined)(problems, solutions)
-        for member in np.flatnonzero(solutions.verdict == Verdict.INACCURATE):
+        failed = np.flatnonzero(solutions.verdict == Verdict.INACCURATE)
+        if len(failed):
+            log.info(
+                "%d of %d Riccati equations failed the fast check, and are solved with care",
+                len(failed),
+                len(problems.plant),
+            )
+        for member in failed:
             _solve_carefully(problems.take(np.array([member])), np.array([member]), solutions)
     return solutions
 
@@ -183,42 +202,78 @@ def _solve_confined(problems: LQStack, solutions: LQSolutions) -> None:
 
 
 def _solve_carefully(problem: LQStack, member: Array, solutions: LQSolutions) -> None:
+    """Solve one problem on its stabilizable subspace, and failing that as it was posed."""
     plant, leak, weight, _ = problem.arrays
     natural = natural_units(plant, leak, problem.discrete, diagonal(weight))
     verdict, subspace = _feasible_subspace(problem, natural)
     if verdict != Verdict.SOLVED or problem.goal == Goal.VERDICT:
         solutions.verdict[member] = verdict
-        return
+    else:
+        _solve_on_subspace(problem, natural, subspace, member, solutions)
+
+    # Rank tests can fail where time scales lie far apart. A checked solution overrules them.
+    doubtful = solutions.verdict[member] in (Verdict.UNSTABILIZABLE, Verdict.INACCURATE)
+    if doubtful and not leak.any():
+        _solve_as_posed(problem, member, solutions)
+
+
+def _solve_as_posed(problem: LQStack, member: Array, solutions: LQSolutions) -> None:
+    """Solve an ordinary LQR problem with no decision on a rank."""
+    plant, _, weight, _ = problem.arrays
+    if found := _stabilizing_solution(plant[0], weight[0], problem.discrete):
+        log.info("a checked Riccati solution overrules the rank tests")
+        P, K = found
+        _record_unconfined(problem, member, P[None], K[None], solutions)
+
+
+def _stabilizing_solution(
+    plant: Array, weight: Array, discrete: bool
+) -> tuple[Array, Array] | None:
+    """Return P and K, if they pass their check and the loop is stable by more than round-off."""
+    n = len(plant)
+    found = solve_carefully(plant, weight, discrete)
+    if found and all_stable((plant[:, :n] + plant[:, n:] @ found[1])[None], discrete):
+        return found
+    return None
+
+
+def _solve_on_subspace(
+    problem: LQStack,
+    natural: Scaled,
+    subspace: tuple[Array, int],
+    member: Array,
+    solutions: LQSolutions,
+) -> None:
+    """Try natural units, the cost's and the user's, until a solution passes its check."""
+    plant, leak, weight, _ = problem.arrays
     for unit in (natural.unit, 1 / diagonal_scale(diagonal(weight)), np.ones_like(natural.unit)):
         scaled = in_units(plant, leak, problem.discrete, unit)
-        verdict, (lift, order) = (
-            (verdict, subspace) if unit is natural.unit else _feasible_subspace(problem, scaled)
-        )
-        if verdict != Verdict.SOLVED or (lift.shape, order) != (subspace[0].shape, subspace[1]):
-            continue
+        lift, order = subspace
+        if unit is not natural.unit:
+            verdict, (lift, order) = _feasible_subspace(problem, scaled)
+            if verdict != Verdict.SOLVED or (lift.shape, order) != (subspace[0].shape, subspace[1]):
+                continue
         part = _Restricted.of(scaled, weight, lift[None], order)
         if not part.sound[0]:
             continue
+
         root = root_rows(weight[0]) * part.unit[0]
         rate = float(part.rate[0])
+        step = rate if problem.discrete else 0.0
         try:
             P, K, unseen = regulate(
-                part.drift[0],
-                root @ part.lift[0],
-                unit_rows(root) @ part.lift[0],
-                rate * problem.discrete,
+                part.drift[0], root @ part.lift[0], unit_rows(root) @ part.lift[0], step
             )
         except SingularCost:
             solutions.verdict[member] = Verdict.SINGULAR
             continue
         except Inaccurate:
             continue
+
+        # In continuous time, natural units also rescale the time.
         (entry,) = part.entry(problem.start)
-        solutions.record(
-            member,
-            entry.T @ P @ entry / (1.0 if problem.discrete else rate),
-            part.response(problem, K[None]),
-        )
+        value = entry.T @ P @ entry / (1.0 if problem.discrete else rate)
+        solutions.record(member, value, part.response(problem, K[None]))
         stirred = snap(unseen @ entry, _CONTAINMENT * np.linalg.norm(entry, axis=0))
         solutions.excess[member] = stirred.T @ stirred
         return
@@ -230,14 +285,20 @@ def _feasible_subspace(problem: LQStack, scaled: Scaled) -> tuple[Verdict, tuple
     _, (lift,), order = next(confine(scaled.drift, scaled.rows))
     if not _starts_inside(problem, scaled.unit, lift[None, :n, :order]).all():
         return Verdict.LEAKS, (lift, order)
+
     drift = restrict(scaled.drift[0], lift, order)
-    part = stabilizable(
-        drift[:, :order], drift[:, order:], float(scaled.rate[0]) * problem.discrete
-    )
-    lift = np.hstack([lift[:, :order] @ part, lift[:, order:]])
-    order = part.shape[1]
-    inside = _starts_inside(problem, scaled.unit, lift[None, :n, :order]).all()
-    return Verdict.SOLVED if inside else Verdict.UNSTABILIZABLE, (lift, order)
+    step = float(scaled.rate[0]) if problem.discrete else 0.0
+    part = stabilizable(drift[:, :order], drift[:, order:], step)
+    smaller = np.hstack([lift[:, :order] @ part, lift[:, order:]])
+    if _starts_inside(problem, scaled.unit, smaller[None, :n, : part.shape[1]]).all():
+        return Verdict.SOLVED, (smaller, part.shape[1])
+
+    # Before saying that nothing can stabilize these motions, try to.
+    plant = restore_plant(drift, step or 1.0, problem.discrete)
+    found = _stabilizing_solution(plant, np.eye(plant.shape[1]), problem.discrete)
+    if found and largest(found[1]) < _PROVING_GAIN:
+        return Verdict.SOLVED, (lift, order)
+    return Verdict.UNSTABILIZABLE, (smaller, part.shape[1])
 
 
 def _starts_inside(problems: LQStack, unit: Array, basis: Array) -> Array:

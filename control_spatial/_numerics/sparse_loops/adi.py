@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import SuperLU
 
+from ..arrays.sparse_lu import sparse_lu
 from ..arrays.sparsity import Sparse
 from ..arrays.stacks import Array
 
@@ -25,10 +26,6 @@ _FACTORIZATIONS = 600
 _SHIFTS, _MEMORY, _BASIS_ENTRIES = 4, 8, 500_000
 # A pole this near to the boundary, relative to the fastest, lies on it up to round-off.
 _BOUNDARY = 1e-13
-
-
-# The componentwise backward error that a factorization without pivoting may have.
-_BACKWARD_ERROR = 1e-13
 
 
 class Undecided(ValueError):
@@ -44,11 +41,11 @@ class Pole(NamedTuple):
 
 
 def iterate(
-    F: Sparse, discrete: bool, starts: Array, price: Callable[[Array], Array], tolerance: float
+    F: Sparse, discrete: bool, starts: Array, energy: Callable[[Array], Array], tolerance: float
 ) -> Array | Pole:
-    """Return the total `price` of the motions from `starts`, or an unstable pole.
+    """Return the total `energy` of the motions from `starts`, or an unstable pole.
 
-    `price` maps complex states, one column for each start, to real quadratic forms of them. The
+    `energy` maps complex states, one column for each start, to real quadratic forms of them. The
     starts are followed until they have shrunk by `tolerance`.
     """
     n = F.shape[0]
@@ -61,7 +58,7 @@ def iterate(
     goals = np.linalg.norm(r, axis=0) * np.append(
         [_SHRUNK] * _WITNESSES, [tolerance] * starts.shape[1]
     )
-    total = 0 * price(starts)
+    total = 0 * energy(starts)
     basis = [witnesses]
     before = np.inf
     shifts = [complex(-np.sqrt(pencil.fastest * pencil.slowest))]
@@ -73,7 +70,7 @@ def iterate(
                 basis += [removed[0][:, :2].real, removed[0][:, :2].imag][: len(removed)]
                 if r.shape[1] > _WITNESSES:
                     total += (1 + discrete) * sum(
-                        price(unit[:, None] * v[:, _WITNESSES:]) for v in removed
+                        energy(unit[:, None] * v[:, _WITNESSES:]) for v in removed
                     )
                 sizes = np.linalg.norm(r, axis=0)
                 done = sizes <= goals[: len(sizes)]
@@ -117,16 +114,7 @@ class _Pencil:
         """Factor ``A - point E``, stepping aside if that is exactly singular."""
         matrix = sparse.csc_array(self.A - (point if point.imag else point.real) * self.E)
         try:
-            # Pivots on the diagonal give far less fill, and serve if a test solution is accurate.
-            quick = splu(
-                matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-            )
-            b = np.cos(np.arange(matrix.shape[0])).astype(matrix.dtype)
-            x = quick.solve(b)
-            accurate = np.abs(matrix @ x - b) <= _BACKWARD_ERROR * (
-                abs(matrix) @ np.abs(x) + np.abs(b)
-            )
-            return quick if accurate.all() else splu(matrix)
+            return sparse_lu(matrix)
         except RuntimeError:
             return self.factor(point + 1e-9 * abs(point) + _BOUNDARY * self.fastest)
 

@@ -1,11 +1,17 @@
-"""Stability and cost of a sparse loop of any size, exact where that is cheap."""
+"""Stability and cost of a sparse loop of any size, exact where that is cheap.
 
-from collections.abc import Callable, Iterable
+The cost is a trace. Where it is too long to sum, it is estimated from random signs, after
+Hutchinson, *A Stochastic Estimator of the Trace of the Influence Matrix for Laplacian Smoothing
+Splines* (1989).
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from ..._log import log
 from ..arrays.factors import diagonal_scale, scaled_root
 from ..arrays.sparsity import Sparse, components, cut
 from ..arrays.stacks import Array, slices
@@ -23,6 +29,8 @@ _EXACT_ENTRIES = 2_000_000
 _STARTS, _FEWER_STARTS, _VERY_LARGE = 32, 12, 30_000
 # How far the starts must shrink. The cost that is left is about the square of that.
 _EXACT, _ESTIMATED = 1e-8, 1e-4
+# What an estimate leaves out for that reason, so its standard error is never given as less.
+_LEAST_ERROR = 1e-6
 
 
 class Performance(NamedTuple):
@@ -34,6 +42,19 @@ class Performance(NamedTuple):
 
     def over(self, sites: float) -> "Performance":
         return Performance(self.stable, self.cost / sites, self.error / sites)
+
+    def plus(self, cost: float) -> "Performance":
+        return self._replace(cost=self.cost + float(cost))
+
+
+class CostUnknown(Undecided):
+    """The loop is stable, but no method found its cost."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "the loop is stable, but amplifies a disturbance so much on its way from site to site "
+            "that its cost cannot be computed; check a smaller part of the network"
+        )
 
 
 def sparse_stable(F: Sparse, discrete: bool) -> bool:
@@ -60,41 +81,56 @@ def sparse_performance(
     B = B[:, np.unique(B.indices)]
 
     def dense() -> Performance:
-        if not sparse_stable(F, discrete):
-            return Performance(False)
-        A, drive, Q = (M.toarray()[None] for M in (F, B, C.T @ W @ C))
-        return Performance(True, float(output_power(A, drive, Q, discrete)[0]))
+        return _dense(F, B.toarray(), (C.T @ W @ C).toarray(), discrete)
 
-    def price(v: Array) -> Array:
+    def energy(v: Array) -> Array:
         seen = C @ v
         return (seen.conj() * (W @ seen)).real.sum(axis=0)
 
     if n <= DENSE_STATES:
         return dense()
-    if exact or n * B.shape[1] <= _EXACT_ENTRIES:
-        runs = list(slices(B.shape[1], n, 4 * _EXACT_ENTRIES)) or [slice(0)]
-        return _sum(F, discrete, (B[:, run].toarray() for run in runs), price, dense)
-    return _estimate(F, discrete, B @ _signs(B.shape[1], n), price, dense)
+    if not exact and n * B.shape[1] > _EXACT_ENTRIES:
+        return _estimate(F, discrete, B @ _signs(B.shape[1], n), energy, dense)
+    total = 0.0
+    for run in list(slices(B.shape[1], n, 4 * _EXACT_ENTRIES)) or [slice(0)]:
+        costs = _follow(F, discrete, B[:, run].toarray(), energy, _EXACT, dense)
+        if isinstance(costs, Performance):
+            return costs
+        total += float(costs.sum())
+    return Performance(True, total)
 
 
-def covariance_performance(F: Sparse, S: Sparse, Q: Sparse) -> Performance:
-    """Judge ``z+ = F z + v``, where v has the covariance S and the cost is ``z' Q z``."""
-    n = F.shape[0]
-    scale = diagonal_scale(S.diagonal())[:, None]
+def covariance_performance(F: Sparse, S: Array | Sparse, Q: Array | Sparse) -> Performance:
+    """Judge ``z+ = F z + v``, where v has the covariance S and the cost is ``z' Q z``.
 
-    def dense() -> Performance:
-        root = sparse.csr_array(scaled_root(S.toarray()))
-        stable = sparse_stable(F, True)
-        A, drive, view = (M.toarray()[None] for M in (F, root, Q))
-        cost = output_power(A, drive, view, True)[0] if stable else np.inf
-        return Performance(stable, float(cost))
+    The cost is exact if S and Q are dense.
+    """
+    if isinstance(S, np.ndarray):
+        return _dense(F, scaled_root(S), Q, True)
 
-    def price(v: Array) -> Array:
+    def energy(v: Array) -> Array:
+        # With no square root of S at hand, the starts s and S s give s' P S s in pairs.
         first, second = np.split(v, 2, axis=1)
         return (first.conj() * (Q @ second)).real.sum(axis=0)
 
+    n = F.shape[0]
+    scale = diagonal_scale(S.diagonal())[:, None]
     signs = _signs(n, n) * (S.diagonal() > 0)[:, None]
-    return _estimate(F, True, np.hstack([scale * signs, S @ (signs / scale)]), price, dense)
+    starts = np.hstack([scale * signs, S @ (signs / scale)])
+
+    def dense() -> Performance:
+        return covariance_performance(F, *(sparse.csr_array(M).toarray() for M in (S, Q)))
+
+    return _estimate(F, True, starts, energy, dense)
+
+
+def _dense(F: Sparse, B: Array, Q: Array, discrete: bool) -> Performance:
+    if not sparse_stable(F, discrete):
+        return Performance(False)
+    cost = float(output_power(F.toarray()[None], B[None], Q[None], discrete)[0])
+    if not np.isfinite(cost):
+        raise CostUnknown
+    return Performance(True, cost)
 
 
 def _signs(size: int, states: int) -> Array:
@@ -102,42 +138,26 @@ def _signs(size: int, states: int) -> Array:
     return np.random.default_rng(1).choice([-1.0, 1.0], (size, count))
 
 
-def _sum(
-    F: Sparse,
-    discrete: bool,
-    runs: Iterable[Array],
-    price: Callable[[Array], Array],
-    dense: Callable[[], Performance],
-) -> Performance:
-    total = 0.0
-    for starts in runs:
-        costs = _follow(F, discrete, starts, price, _EXACT, dense)
-        if isinstance(costs, Performance):
-            return costs
-        total += float(costs.sum())
-    return Performance(True, total)
-
-
 def _estimate(
     F: Sparse,
     discrete: bool,
     starts: Array,
-    price: Callable[[Array], Array],
+    energy: Callable[[Array], Array],
     dense: Callable[[], Performance],
 ) -> Performance:
-    costs = _follow(F, discrete, starts, price, _ESTIMATED, dense)
+    costs = _follow(F, discrete, starts, energy, _ESTIMATED, dense)
     if isinstance(costs, Performance):
         return costs
     mean = float(costs.mean())
-    spread = float(costs.std(ddof=1) / np.sqrt(len(costs)))
-    return Performance(True, mean, max(spread, 1e-6 * mean))
+    error = float((costs / (mean or 1.0)).std(ddof=1) * abs(mean) / np.sqrt(len(costs)))
+    return Performance(True, mean, max(error, _LEAST_ERROR * mean))
 
 
 def _follow(
     F: Sparse,
     discrete: bool,
     starts: Array,
-    price: Callable[[Array], Array],
+    energy: Callable[[Array], Array],
     tolerance: float,
     dense: Callable[[], Performance],
 ) -> Array | Performance:
@@ -147,15 +167,13 @@ def _follow(
     if small and not sparse_stable(F, discrete):
         return Performance(False)
     try:
-        outcome = iterate(F, discrete, starts, price, tolerance)
+        outcome = iterate(F, discrete, starts, energy, tolerance)
         if small and isinstance(outcome, Pole):
-            raise Undecided(
-                "the loop is stable, but amplifies a disturbance so much on its way from site to "
-                "site that its cost cannot be computed; check a smaller part of the network"
-            )
-    except Undecided:
+            raise CostUnknown
+    except Undecided as error:
         if F.shape[0] > _FALLBACK_STATES:
-            raise
+            raise CostUnknown if small else error from None
+        log.info("the sparse test did not settle on %d states, so a dense one follows", F.shape[0])
         return dense()
     return Performance(False) if isinstance(outcome, Pole) else outcome
 
@@ -166,4 +184,5 @@ def _group_stable(F: Sparse, discrete: bool) -> bool:
     except Undecided:
         if F.shape[0] > _FALLBACK_STATES:
             raise
+        log.info("the sparse test did not settle on %d states, so a dense one follows", F.shape[0])
         return all_stable(F.toarray()[None], discrete)

@@ -1,38 +1,58 @@
 """Write subcontrollers to a file. An existing one is replaced only by a complete one."""
 
-import io
 import json
 import os
 import shutil
 import tempfile
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
-from typing import cast
 
 import numpy as np
-from scipy.io import savemat
 
-from ..._circuits.circuit import Subcontrollers
-from ..._circuits.links import Link, every_site, links_into
+from ..._circuits.deployment import Deployment
+from ..._circuits.inlets import EXCESS, FEEDFORWARD, SETPOINT
+from ..._circuits.links import Link, links_into
+from ..._circuits.subcontroller import Subcontroller
+from ..._numerics.arrays.stacks import Array
 from ..._storage import State
-from .c_source import c_source
+from .bundle import Bundle, read_bundle
+from .c_names import c_prefix
+from .c_source import c_file
+from .mat import Records, mat_file
+
+_WHOLE_FIELDS = ("format", "sender", "receiver", "site")
 
 
-def export(subcontrollers: Subcontrollers, path: str | os.PathLike[str]) -> None:
+def export(
+    deployment: Deployment, path: str | os.PathLike[str], precision: object, sites: object
+) -> None:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path is a {type(path).__name__}; pass the name of a file")
     target = Path(path)
-    writers = {".json": _as_json, ".mat": _as_mat, ".c": partial(c_source, stem=target.stem)}
-    if target.suffix.lower() not in writers:
-        raise ValueError(f"path ends in {target.suffix!r}; end it in .json, .mat or .c")
+    suffix = target.suffix.lower()
+    if suffix not in (".json", ".mat", ".c", ".h"):
+        raise ValueError(f"path ends in {target.suffix!r}; end it in .json, .mat, .c or .h")
     if not target.parent.is_dir():
         raise FileNotFoundError(
             f"path lies in {str(target.parent)!r}, which is no folder; create it"
         )
-    write = cast(Callable[[Subcontrollers], bytes], writers[target.suffix.lower()])
-    content = write(subcontrollers)
-    target = target.resolve()
+    if suffix in (".c", ".h") and not deployment.subcontrollers.dt:
+        raise ValueError(
+            "C needs discrete time, and the subcontrollers are continuous; export "
+            "realization.sample(Ts), or design for a sampled plant"
+        )
+
+    bundle = read_bundle(deployment, precision, sites)
+    if suffix == ".json":
+        content = json.dumps(_contents(bundle), default=_listed, allow_nan=False).encode()
+    elif suffix == ".mat":
+        content = _as_mat(_contents(bundle))
+    else:
+        content = c_file(bundle, c_prefix(target), header_only=suffix == ".h")
+    _replace(target.resolve(), content)
+
+
+def _replace(target: Path, content: bytes) -> None:
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:
         draft = Path(folder) / "draft"
         draft.write_bytes(content)
@@ -41,43 +61,67 @@ def export(subcontrollers: Subcontrollers, path: str | os.PathLike[str]) -> None
         draft.replace(target)
 
 
-def _contents(subcontrollers: Subcontrollers) -> State:
-    space = subcontrollers.measured.space
-    sites = every_site(subcontrollers)
-    wiring = [link._asdict() for link in links_into(sites)]
-    for row in () if space.finite else wiring:
+def _contents(bundle: Bundle) -> State:
+    """Return format 1, or format 2 where a reader of format 1 would go wrong unawares."""
+    deployment = bundle.deployment
+    links = [link for link in links_into(bundle.receivers) if bundle.includes(*link[:2])]
+    wiring = [link._asdict() for link in links]
+    for row in () if bundle.space.finite else wiring:
         row["offset"] = np.subtract(row["receiver"], row["sender"]).tolist()
-    entries = [
-        {
+
+    newer = bool(deployment.inlets) or bundle.chosen is not None
+    nodes = getattr(bundle.space, "nodes", None)
+    sites = []
+    for own in bundle.sites:
+        entry = {
             "name": own.name,
             **own.system._asdict(),
             "inputs": tuple(own.inputs),
             "outputs": tuple(own.outputs),
         }
-        for own in sites
-    ]
-    for entry, node in zip(entries, getattr(space, "nodes", None) or (), strict=False):
-        entry["node"] = str(node)
-    return {"format": 1, "dt": subcontrollers.dt or 0, "wiring": wiring, "sites": entries}
+        if nodes:
+            entry["node"] = str(nodes[own.site])
+        sites.append(entry | _newer_fields(bundle, own) if newer else entry)
+    dt = deployment.subcontrollers.dt or 0
+    return {"format": 2 if newer else 1, "dt": dt, "wiring": wiring, "sites": sites}
 
 
-def _as_json(subcontrollers: Subcontrollers) -> bytes:
-    return json.dumps(
-        _contents(subcontrollers), default=np.ndarray.tolist, allow_nan=False
-    ).encode()
+def _newer_fields(bundle: Bundle, own: Subcontroller) -> State:
+    low, high = bundle.limits(own.site) or np.zeros((2, 0))
+    return {
+        "site": own.site,
+        "setpoints": tuple(bundle.inlet_labels(SETPOINT, own.site)),
+        "feedforward": tuple(bundle.inlet_labels(FEEDFORWARD, own.site)),
+        "commands": tuple(own.controls[: len(low)]),
+        "applied": tuple(bundle.inlet_labels(EXCESS, own.site)),
+        "low": low,
+        "high": high,
+    }
 
 
-def _as_mat(subcontrollers: Subcontrollers) -> bytes:
-    contents = _contents(subcontrollers)
-    buffer = io.BytesIO()
-    for key, names in (("sites", ()), ("wiring", Link._fields)):
-        rows = contents[key]
-        table = np.empty(len(rows), dtype=[(name, object) for name in (rows[0] if rows else names)])
-        for place, row in enumerate(rows):
-            for name, value in row.items():
-                # A cell array keeps each label as it is, where a character matrix would pad it.
-                labels = name in ("inputs", "outputs", "signals", "received")
-                table[name][place] = np.array(value, dtype=object) if labels else value
-        contents[key] = table
-    savemat(buffer, contents)
-    return buffer.getvalue()
+def _listed(array: Array) -> object:
+    """JSON has no infinity, so a side without a limit is null."""
+    entries = array.astype(object)
+    entries[np.isinf(array)] = None
+    return entries.tolist()
+
+
+def _as_mat(contents: State) -> bytes:
+    # In MATLAB an integer times a double is an integer, so whatever enters arithmetic is a double.
+    def field(name: str, value: object) -> object:
+        if name in ("delay", "offset", "dt"):
+            return np.array(value, dtype=float)
+        return np.array(value, dtype=np.int64) if name in _WHOLE_FIELDS else value
+
+    def records(rows: list[State], names: Sequence[str]) -> Records:
+        names = list(rows[0] if rows else names)
+        return Records(names, [[field(name, row[name]) for name in names] for row in rows])
+
+    return mat_file(
+        {
+            "format": field("format", contents["format"]),
+            "dt": field("dt", contents["dt"]),
+            "wiring": records(contents["wiring"], Link._fields),
+            "sites": records(contents["sites"], ()),
+        }
+    )

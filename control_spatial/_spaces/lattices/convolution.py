@@ -1,10 +1,12 @@
 """Sums of shifted matrices, held as sorted offsets and one block for each."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from ..._limits import require_sparse
 from ..._numerics.arrays.sparsity import Sparse
 from ..._numerics.arrays.stacks import EPS, Array, slices, snap
 from .grid import Grid, find_offsets
@@ -51,6 +53,8 @@ def convolve(first: Taps, second: Taps, ndim: int, ring: Grid | None) -> tuple[A
     pairs = len(first.blocks) * len(second.blocks)
     if ring is not None and pairs > 16 * ring.count:
         return from_spectrum(spectrum(first, ring) @ spectrum(second, ring), ring)
+    size = pairs * first.blocks.shape[1] * second.blocks.shape[2]
+    require_sparse(size, "the product of two kernels", "give them fewer blocks")
     offsets = first.offsets_in(ndim)[:, None] + second.offsets_in(ndim)
     blocks = first.blocks[:, None] @ second.blocks
     return offsets.reshape(pairs, ndim), blocks.reshape(pairs, *blocks.shape[2:])
@@ -59,6 +63,7 @@ def convolve(first: Taps, second: Taps, ndim: int, ring: Grid | None) -> tuple[A
 def spectrum(taps: Taps, ring: Grid) -> Array:
     """Return the symbol at all the wavenumbers of a finite lattice, in flat order."""
     shape = taps.blocks.shape[1:]
+    require_sparse(ring.count * math.prod(shape), f"a kernel on all of {ring}", "take fewer sites")
     table = np.zeros((ring.count, *shape))
     np.add.at(table, ring.index(taps.offsets_in(ring.ndim)), taps.blocks)
     values = np.fft.fftn(table.reshape(*ring.shape, *shape), axes=range(ring.ndim))
@@ -110,6 +115,8 @@ def window(taps: Taps, lattice: Grid, rows: Array, columns: Array) -> Array:
 def flat_matrix(taps: Taps, lattice: Grid) -> Sparse:
     _, height, width = taps.blocks.shape
     tap, row, column = np.nonzero(taps.blocks)
+    entries = lattice.count * max(len(tap), height)
+    require_sparse(entries, f"the flat form on {lattice}", "take fewer sites")
     sources = lattice.index(lattice.positions()[:, None] - taps.offsets_in(lattice.ndim))
     rows = np.arange(lattice.count)[:, None] * height + row
     columns = sources[:, tap] * width + column

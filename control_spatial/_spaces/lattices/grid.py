@@ -7,6 +7,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from ..._arguments import count, integers, is_scalar
+from ..._limits import require_listed
 from ..._numerics.arrays.stacks import Array
 from ..._storage import stored
 
@@ -104,6 +105,8 @@ class Grid:
         return offsets
 
     def positions(self) -> Array:
+        remedy = "take fewer sites with .with_sites(N), or the infinite lattice"
+        require_listed(self.count, f"going through every site of {self}", remedy)
         return np.indices(self.shape).reshape(self.ndim, -1).T
 
     def index(self, positions: Array) -> Array:

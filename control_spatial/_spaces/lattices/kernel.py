@@ -1,5 +1,7 @@
 """Static convolution operators."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -52,7 +54,7 @@ class Kernel:
 
     __array_ufunc__ = None
 
-    def __init__(self, blocks: "KernelLike | Taps") -> None:
+    def __init__(self, blocks: KernelLike | Taps) -> None:
         self._taps: Taps = (
             blocks if isinstance(blocks, Taps) else taps_of(as_kernel(blocks, "blocks"))
         )
@@ -68,7 +70,7 @@ class Kernel:
         return int(np.abs(self._taps.offsets).sum(axis=1).max(initial=0))
 
     @property
-    def T(self) -> "Kernel":
+    def T(self) -> Kernel:
         """The adjoint, whose block at m is ``K[-m].T``."""
         return make_kernel(-self._taps.offsets, transpose(self._taps.blocks), self._taps.ring)
 
@@ -131,10 +133,10 @@ class Kernel:
             return f"<Kernel: {len(blocks)} blocks of {rows} by {columns}, band {self.band}>"
         return f"Kernel({dict(zip(self, (blocks + 0.0).tolist(), strict=True))})"
 
-    def __neg__(self) -> "Kernel":
+    def __neg__(self) -> Kernel:
         return self * -1.0
 
-    def __add__(self, other: "KernelLike") -> "Kernel":
+    def __add__(self, other: KernelLike) -> Kernel:
         if isinstance(other, ct.InputOutputSystem):
             return NotImplemented
         if is_scalar(other):
@@ -155,15 +157,15 @@ class Kernel:
 
     __radd__ = __add__
 
-    def __sub__(self, other: "KernelLike") -> "Kernel":
+    def __sub__(self, other: KernelLike) -> Kernel:
         if isinstance(other, ct.InputOutputSystem):
             return NotImplemented
         return -(-self + other)
 
-    def __rsub__(self, other: "KernelLike") -> "Kernel":
+    def __rsub__(self, other: KernelLike) -> Kernel:
         return -self + other
 
-    def __mul__(self, other: "KernelLike") -> "Kernel":
+    def __mul__(self, other: KernelLike) -> Kernel:
         if isinstance(other, ct.InputOutputSystem):
             return NotImplemented
         if is_scalar(other):
@@ -178,10 +180,10 @@ class Kernel:
 
     __rmul__ = __mul__
 
-    def __truediv__(self, other: "KernelLike") -> "Kernel":
+    def __truediv__(self, other: KernelLike) -> Kernel:
         return self * (1 / number(other, "the divisor"))
 
-    def __matmul__(self, other: "KernelLike") -> "Kernel":
+    def __matmul__(self, other: KernelLike) -> Kernel:
         if isinstance(other, ct.InputOutputSystem):
             return NotImplemented
         if is_scalar(other):
@@ -195,7 +197,7 @@ class Kernel:
         ndim, ring = _common_lattice(self, other)
         return make_kernel(*convolution.convolve(self._taps, taps_of(other), ndim, ring), ring)
 
-    def __rmatmul__(self, other: "KernelLike") -> "Kernel":
+    def __rmatmul__(self, other: KernelLike) -> Kernel:
         return self * other if is_scalar(other) else as_kernel(other, "the left factor") @ self
 
     def __getstate__(self) -> State:

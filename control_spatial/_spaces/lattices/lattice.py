@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._limits import WINDOW_SIZE
 from ..._numerics.arrays.sparsity import Sparse
 from ..._numerics.arrays.stacks import Array
 from ..._numerics.flows.stepping import Action
@@ -27,6 +28,10 @@ class Lattice(Grid, Space):
 
     def hops(self, receivers: Array, senders: Array, offsets: Array) -> Array:
         return np.abs(self.wrap(offsets)).sum(axis=-1)
+
+    def heard(self, cell: int, hops: int) -> tuple[Array, Array]:
+        offsets = sites_within(self, hops, 1)
+        return np.zeros(len(offsets), dtype=int), offsets
 
     def local(self, matrix: Array | Sparse) -> Kernel:
         return pointwise(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
@@ -66,3 +71,13 @@ def site_action(kernel: Kernel, lattice: Lattice) -> Action:
     places = sources * kernel.shape[1] + column
     matrix = taps.blocks[tap, :, column]
     return lambda table: table.take(places) @ matrix
+
+
+def sites_within(lattice: Lattice, hops: int, signals_each: int) -> Array:
+    sites = lattice.ball(hops, WINDOW_SIZE // max(1, signals_each))
+    if sites is None:
+        raise ValueError(
+            f"band {hops:,} makes a window with more than {WINDOW_SIZE:,} states or inputs, "
+            "which is the limit; narrow the band, or see centralized_cost for no band at all"
+        )
+    return sites

@@ -1,9 +1,11 @@
 """Ready-made kernels."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from ..._arguments import count
-from ..._limits import LIST_SIZE
+from ..._limits import LIST_SIZE, require_listed
 from ..._types import SitesLike
 from .kernel import Kernel, KernelLike, as_kernel, make_kernel
 from .lattice import Lattice
@@ -94,6 +96,8 @@ def laplacian(ndim: int = 1) -> Kernel:
     >>> cs.laplacian()
     Kernel({-1: [[-1.0]], 0: [[2.0]], 1: [[-1.0]]})
     """
-    steps = np.eye(count(ndim, "ndim", 1), dtype=np.int64)
+    axes = count(ndim, "ndim", 1)
+    require_listed(4 * axes**2, "ndim", "take fewer axes")
+    steps = np.eye(axes, dtype=np.int64)
     offsets = np.concatenate([steps, -steps, 0 * steps, 0 * steps])
     return make_kernel(offsets, np.repeat([-1.0, 1.0], 2 * len(steps))[:, None, None])

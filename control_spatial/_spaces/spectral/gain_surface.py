@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 from scipy import ndimage
 
-from ..._numerics.arrays.stacks import EPS, Array, adjoint, slices
+from ..._numerics.arrays.stacks import EPS, Array, largest_gain, slices
 from ..._numerics.transfer.frequencies import (
     analogue_poles,
     covering_frequencies,
@@ -54,7 +54,7 @@ class _Surface:
     def gains(self, places: Array) -> Array:
         ticks, at = np.unique(places[:, -1], return_inverse=True)
         B, C, D = (symbols_at(M, self.waves(places)) for M in self._operators[1:])
-        return _largest_gain(C @ (self._resolvents(ticks)[at] @ B) + D)
+        return largest_gain(C @ (self._resolvents(ticks)[at] @ B) + D)
 
     def summits(self) -> Array:
         """Return the local maxima of the grid that could rise highest."""
@@ -65,7 +65,7 @@ class _Surface:
         gains = np.empty((len(sites), len(ticks)))
         for run in slices(len(sites), len(ticks) * self._operators.C.shape[0] * len(self._A)):
             B, C, D = (symbols_at(M, self.waves(sites[run]))[:, None] for M in self._operators[1:])
-            gains[run] = _largest_gain(C @ (resolvents @ B) + D)
+            gains[run] = largest_gain(C @ (resolvents @ B) + D)
         gains = gains.reshape(shape)
         around = 1 + 2 * self.moving
         top = gains >= ndimage.maximum_filter(gains, around, mode="wrap")
@@ -116,10 +116,3 @@ def _climb(surface: _Surface, places: Array) -> Array:
         if doubt[kept].max() <= _FLAT * best.max():
             break
     return places
-
-
-def _largest_gain(stack: Array) -> Array:
-    square = stack @ adjoint(stack) if stack.shape[-2] < stack.shape[-1] else adjoint(stack) @ stack
-    if square.shape[-1] == 1:
-        return np.sqrt(square.real[..., 0, 0])
-    return np.sqrt(np.abs(np.linalg.eigvalsh(square)[..., -1]))

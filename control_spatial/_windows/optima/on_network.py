@@ -10,6 +10,7 @@ from ..._numerics.arrays.factors import diagonal_scale
 from ..._numerics.arrays.sparsity import Sparse, cut, row_lists
 from ..._numerics.arrays.stacks import EPS, Array, Matrices
 from ..._numerics.lq.problems import LQSolutions, LQStack, Verdict
+from ..._problem.problem import Problem
 from ..._problem.workers import Runner
 from ..._spaces.graph import Graph
 from ..._spaces.signals import Signals
@@ -64,11 +65,27 @@ def tied_sites(covariance: Sparse, states: Signals) -> Sparse:
     return Graph.from_links(sites[entries.row[real]], sites[entries.col[real]], count).hears
 
 
+def _refuse_widest_tie(problem: Problem, sizes: Array) -> None:
+    """Test one row of ``B1 B1'``, from the widest disturbance, before the whole is formed."""
+    B1 = sparse.csc_array(problem.B1)
+    if B1.nnz == 0:
+        return
+    state = B1.indices[B1.indptr[np.diff(B1.indptr).argmax()]]
+    row = B1[[state]].toarray()[0]
+    lengths = np.sqrt(B1.power(2) @ np.ones(B1.shape[1]))
+    correlated = np.abs(B1 @ row) > 64 * EPS * lengths * lengths[state]
+    if len(sites := np.unique(problem.plant.states.layout[correlated])) > 1:
+        require_small_tie(
+            int(sizes[sites].sum()), f"{len(sites):,} sites, from site {sites[0]} on,"
+        )
+
+
 def _find_ties(windows: NetworkWindows) -> list[_Tie]:
     problem = windows.problem
     ties = []
-    links = tied_sites(problem.covariance, problem.plant.states)
     sizes = np.maximum(windows.state_counts, windows.input_counts)
+    _refuse_widest_tie(problem, sizes)
+    links = tied_sites(problem.covariance, problem.plant.states)
     for stack in sparsity.components(links) if links.nnz else ():
         for sites in stack if stack.shape[1] > 1 else ():
             subject = f"{len(sites):,} sites, from site {sites[0]} on,"

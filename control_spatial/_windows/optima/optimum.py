@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._errors import NoOptimumError
+from ..._errors import NoOptimumError, list_sites
 from ..._numerics.arrays.stacks import Array, Matrices
 from ..._numerics.lq.problems import LQSolutions, Verdict
 from ..closed_loops import ClosedLoops
@@ -80,9 +80,3 @@ def window_response(solutions: LQSolutions, member: int) -> Matrices:
     dynamics, entry, states, inputs = solutions.response(member)
     C = np.vstack([states, inputs])
     return Matrices(dynamics, entry, C, np.zeros((len(C), entry.shape[1])))
-
-
-def list_sites(sites: Array) -> str:
-    shown = ", ".join(map(str, sites[:8]))
-    more = f" and {len(sites) - 8:,} more" if len(sites) > 8 else ""
-    return f"site{'s' * (len(sites) > 1)} {shown}{more}"

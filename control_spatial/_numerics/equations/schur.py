@@ -1,0 +1,48 @@
+"""Schur forms and poles that respect one-way couplings.
+
+A chain of equal sites has each pole many times over. Round-off in a Schur form of the whole would
+scatter those poles by ``eps ** (1 / sites)``, while each site's own block gives them exactly.
+"""
+
+import numpy as np
+import scipy.linalg
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from ..arrays.sparsity import Sparse, components, cut
+from ..arrays.stacks import Array
+
+# Smaller matrices hold no chain that is long enough to matter.
+_SHORT_CHAIN = 8
+
+
+def real_schur(A: Array) -> tuple[Array, Array]:
+    """Return T and Z with ``A = Z T Z'``."""
+    order = triangular_order(A) if len(A) > _SHORT_CHAIN else np.arange(len(A))
+    # The QR iteration splits wherever the matrix is block upper triangular.
+    T, Z = scipy.linalg.schur(A[np.ix_(order, order)])
+    return T, Z[np.argsort(order)]
+
+
+def triangular_order(A: Array) -> Array:
+    """Return an order of the states in which each group is driven only by later ones."""
+    count, group = csgraph.connected_components(sparse.csr_array(A != 0), connection="strong")
+    if count == 1:
+        return np.arange(len(A))
+    driven, driver = (group[states] for states in np.nonzero(A))
+    # SciPy numbers the groups as it finishes them, which is an order along the couplings.
+    forward = (driven <= driver).all()
+    return np.argsort(group if forward else -group, kind="stable")
+
+
+def block_poles(A: Sparse) -> Array:
+    """Return the eigenvalues, from each group of states that feed back on each other."""
+    poles = [np.linalg.eigvals(cut(A, at, at)).ravel() for at in components(A, "strong")]
+    return np.concatenate([np.zeros(0, dtype=complex), *poles])
+
+
+def complex_schur(A: Array) -> tuple[Array, Array]:
+    """Return a triangular T and a unitary Z with ``A = Z T Z'``."""
+    if np.iscomplexobj(A):
+        return scipy.linalg.schur(A, "complex")
+    return scipy.linalg.rsf2csf(*real_schur(A))

@@ -1,0 +1,225 @@
+"""How a disturbance at the head of a chain passes from site to site, at any length.
+
+Far down a chain the response is far too small for a floating-point number. So the equations
+``(sI - A) x = B`` are solved block by block, as in the Thomas algorithm, and each block of x is
+held as a direction and a logarithm.
+"""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from scipy import sparse
+
+from ..arrays.sparsity import Sparse, components, cut
+from ..arrays.stacks import TINY, Array, add_diagonal, from_rest, groups, largest, slices
+from ..equations.schur import block_poles
+from ..transfer.curves import (
+    Curves,
+    laplace_poles,
+    points_from_rest,
+    refined_peaks,
+    resolving_frequencies,
+)
+
+# A site whose response is this much smaller than that before it, at every frequency, is at rest.
+_AT_REST = np.log(1e-11)
+# An output that has cancelled to this share of its best part of the state is mostly round-off.
+_CANCELLED = np.log(1e-6)
+# The grid reaches this far below the slowest pole, with this many points in each decade.
+_BELOW, _PER_DECADE = 1e-5, 6
+# Zeros make peaks as poles do, so the grid is finer than the poles alone ask.
+_SPACING = 0.12
+# Groups of states that feed back on each other up to this size give their own poles to the grid.
+_EXACT_POLES = 250
+_PEAKS = 6
+# A pole that decays this much more slowly than the median one moves is taken to be at rest.
+_RESTING = 1e-9
+
+
+class Amplification(NamedTuple):
+    """The largest ratio, where it is, and for each of some frequencies the largest over sites."""
+
+    ratio: float
+    site: int
+    frequency: float
+    frequencies: Array
+    ratios: Array
+
+
+class Chain:
+    """``x' = A x + B w``, where state i lies at ``sites[i]`` and row k of C is site k's output."""
+
+    def __init__(self, A: Sparse, B: Sparse, C: Sparse, sites: Array, step: float) -> None:
+        self._step = step
+        self._A = sparse.csr_array(A)
+        self._C = sparse.coo_array(C)
+        # Blocks of so many sites meet only their neighbours, and the first holds the disturbance.
+        links = sparse.coo_array(A)
+        spans = np.abs(sites[links.row] - sites[links.col])
+        self._width = int(max(spans.max(initial=1), sites[B.nonzero()[0]].max(initial=0) + 1, 1))
+        self._block_of = np.unique(sites // self._width, return_inverse=True)[1]
+        self._blocks = list(groups(self._block_of))
+        self.largest_block = max(map(len, self._blocks))
+        self._B = B[self._blocks[0]].toarray()
+
+    @cached_property
+    def _pieces(self) -> list[tuple[Array, Array, Array, Array]]:
+        """For each block: its own A from rest, what it reads of the block before and from which
+        states there, and what it reads of the block after."""
+        padded = [self._blocks[0][:0], *self._blocks, self._blocks[0][:0]]
+        pieces = []
+        for before, own, after in zip(padded, padded[1:], padded[2:], strict=False):
+            left, middle, right = (
+                cut(self._A, own[None], at[None])[0] for at in (before, own, after)
+            )
+            read = np.flatnonzero(left.any(axis=0))
+            pieces.append((from_rest(middle, self._step > 0), left[:, read], read, right))
+        return pieces
+
+    @cached_property
+    def poles(self) -> Array:
+        """The poles s, or for a long chain with feedback in both directions those of its blocks."""
+        if max(group.shape[1] for group in components(self._A, "strong")) <= _EXACT_POLES:
+            poles = [block_poles(self._A)]
+        else:
+            runs = np.array_split(
+                np.concatenate(self._blocks), -(-self._A.shape[0] // _EXACT_POLES)
+            )
+            poles = [np.linalg.eigvals(self._A[run][:, run].toarray()) for run in runs]
+        found = laplace_poles(np.concatenate(poles), self._step)
+        # Drift is at rest, and sets no time scale.
+        return found[
+            -found.real > _RESTING * min(np.median(np.abs(found)), 1 / (self._step or TINY))
+        ]
+
+    def logarithms(self, frequencies: Array) -> tuple[Array, Array]:
+        """Return the logarithm of each site's output, and that of its part of the state."""
+        stored = sum(len(own) * (len(read) + self._B.shape[1]) for own, _, read, _ in self._pieces)
+        runs = slices(len(frequencies), max(stored // 16, self.largest_block**2))
+        parts = [self._logarithms(frequencies[run]) for run in runs]
+        return np.concatenate([part[0] for part in parts]), np.concatenate(
+            [part[1] for part in parts]
+        )
+
+    def _logarithms(self, frequencies: Array) -> tuple[Array, Array]:
+        points = points_from_rest(frequencies, self._step)[:, None, None]
+
+        # From the tail: block k is `passes[k]` times what it reads of block k - 1.
+        passes: list[Array] = []
+        for k, (own, before, _, after) in reversed(list(enumerate(self._pieces))):
+            pivot = points * np.eye(len(own)) - own
+            if passes and after.any():
+                pivot[:, :, self._pieces[k + 1][2]] -= after @ passes[-1]
+            passes.append(np.linalg.solve(pivot, (before if k else self._B)[None]))
+        passes.reverse()
+
+        # From the head, with each block scaled to one.
+        x = np.empty((len(self._block_of), len(points), self._B.shape[1]), dtype=complex)
+        scales = np.zeros((len(self._blocks) + 1, len(points)))
+        block = passes[0]
+        for k, states in enumerate(self._blocks):
+            if k:
+                block = passes[k] @ block[:, self._pieces[k][2]]
+            size = largest(block) + TINY
+            block = block / size[:, None, None]
+            scales[k] = scales[k - 1] + np.log(size)
+            x[states] = block.swapaxes(0, 1)
+
+        # An output may read several blocks, of which the largest sets its scale.
+        row, column, entry = self._C.row, self._C.col, self._C.data
+        scale = np.full((self._C.shape[0], len(points)), -np.finfo(float).max / 4)
+        np.maximum.at(scale, row, scales[self._block_of[column]])
+        weights = entry[:, None] * np.exp(scales[self._block_of[column]] - scale[row])
+        outputs = np.zeros((*scale.shape, x.shape[2]), dtype=complex)
+        np.add.at(outputs, row, weights[..., None] * x[column])
+        share = np.log(np.hypot.reduce(np.abs(outputs), axis=2) + TINY)
+        return (scale + share).T, share.T
+
+    def amplification(self) -> Amplification:
+        """Return the largest ratio of a site's output to that of the site before it."""
+        grid = chain_frequencies(self.poles, self._step)
+        curves, table = self.ratio_curves(grid)
+        envelope = table.max(axis=1)
+        site = int(table.max(axis=0).argmax()) + 1
+        # A ratio that still grows in proportion beyond all poles grows without end.
+        unbounded = (
+            not self._step
+            and envelope[-1] == envelope.max() > np.sqrt(grid[-1] / grid[-4]) * envelope[-4]
+        )
+        if unbounded or not 0 < envelope.max() < np.inf:
+            ratio = np.inf if envelope.any() else 0.0
+            return Amplification(ratio, site, float(grid[envelope.argmax()]), grid, envelope)
+
+        def top(frequencies: Array) -> Array:
+            return curves(frequencies).max(axis=1, keepdims=True)
+
+        peaks = refined_peaks(top, grid, _PEAKS, 0.5, envelope[:, None])
+        site = int(curves(peaks.frequencies[:1])[0].argmax()) + 1
+        return Amplification(
+            float(peaks.values[0]), site, float(peaks.frequencies[0]), grid, envelope
+        )
+
+    def ratio_curves(self, grid: Array) -> tuple[Curves, Array]:
+        """Return the ratio at sites 1, 2, ... as a function, and its values on a grid."""
+        sizes, shares = self.logarithms(grid)
+        moving = self._moving(sizes.max(axis=0), shares.max(axis=0))
+        best_share = shares.max(axis=0)
+        slowest = np.abs(self.poles).min(initial=grid[-1])
+
+        def ratios(frequencies: Array, sizes: Array, shares: Array) -> Array:
+            # Towards frequency 0 an acceleration is a small difference of large states.
+            noise = (frequencies[:, None] < slowest) & (shares < best_share + _CANCELLED)
+            noise |= shares < np.log(TINY) / 2
+            with np.errstate(over="ignore"):
+                table = np.where(moving[:-1], np.exp(np.diff(sizes, axis=1)), np.inf)
+            return np.where(moving[1:] & ~noise[:, 1:] & ~(noise[:, :-1] & moving[:-1]), table, 0.0)
+
+        return lambda at: ratios(at, *self.logarithms(at)), ratios(grid, sizes, shares)
+
+    def _moving(self, sizes: Array, shares: Array) -> Array:
+        """Say which sites respond by more than round-off, which a confined design leaves."""
+        moving = shares > np.log(TINY) / 2
+        last = int(moving.argmax())
+        for site in range(last + 1, len(sizes)):
+            moving[site] &= (
+                sizes[site] > sizes[last] + _AT_REST and site - last <= 2 * self._width + 1
+            )
+            last = site if moving[site] else last
+        return moving
+
+
+def chain_frequencies(poles: Array, step: float) -> Array:
+    """Return a grid that also follows a ratio down towards its limit at frequency 0."""
+    upper = resolving_frequencies(poles, step, _SPACING)[1:]
+    count = int(-_PER_DECADE * np.log10(_BELOW))
+    lower = np.geomspace(_BELOW * upper[0] / _SPACING, upper[0], count, endpoint=False)
+    return np.append(lower, upper)
+
+
+def wave_ratios(taps: Mapping[int, Array], frequencies: Array, step: float) -> Array:
+    """Return the ratio from site to site, far down an endless chain ``x' = sum A[m] x[k - m]``.
+
+    A wave ``x[k] = r**k v`` solves ``det(sum A[m] r**-m - sI) = 0``. As s grows, ``n * ahead``
+    roots tend to zero. Those waves travel down the chain, and the largest of them prevails.
+    """
+    ahead = max(0, *taps)
+    degree = ahead - min(0, *taps)
+    n = len(next(iter(taps.values())))
+    if ahead == 0:
+        return np.zeros(len(frequencies))
+    ratios = []
+    for point in points_from_rest(frequencies, step):
+        terms = [taps.get(ahead - power, np.zeros((n, n))) + 0j for power in range(degree + 1)]
+        terms[ahead] = add_diagonal(from_rest(terms[ahead], step > 0), -point)
+        companion = np.eye(degree * n, k=n, dtype=complex)
+        companion[-n:] = -np.hstack(terms[:-1])
+        leading = scipy.linalg.block_diag(np.eye((degree - 1) * n), terms[-1])
+        if degree == ahead:
+            roots = np.linalg.eigvals(np.linalg.solve(leading, companion))
+        else:
+            roots = scipy.linalg.eigvals(companion, leading)
+        ratios.append(np.sort(np.abs(roots))[n * ahead - 1])
+    return np.array(ratios)

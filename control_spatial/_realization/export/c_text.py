@@ -1,0 +1,106 @@
+"""The fixed parts of the exported C. `$` stands for the prefix, and `@` for the type of a number."""
+
+# ruff: noqa: E501 (lines of C)
+
+USAGE = """
+ *
+ * Site n has the arrays state, in and out, which start at zero. The labels of in and out are in
+ * $_site<n>_inputs and $_site<n>_outputs: measurements and controls come before messages.
+ * In each period a site
+ *   1. puts its measurements, any setpoints, and the delayed messages that are due, into in;
+ *   2. for each round r, calls $_site<n>_round<r>, sends the messages that the round wrote to
+ *      out, and puts those that arrive without delay into in;
+ *   3. calls $_site<n>_update, which writes its controls to out and advances its state.
+ * $_wires lists the messages. For one that is lost, put zero into in.
+ * Under limits the controls in out are already limited, and the site copies them to in itself.
+ */
+"""
+
+OPENING = """\
+#ifndef $_H_INCLUDED
+#define $_H_INCLUDED
+#ifdef __cplusplus
+extern "C" {
+#endif
+"""
+
+CLOSING = """\
+#ifdef __cplusplus
+}
+#endif
+#endif
+"""
+
+WIRE = """\
+/* Output `output` of site `sender` is input `input` of site `receiver`, `delay` periods later. */
+typedef struct { long sender, output, receiver, input, round, delay; } $_wire;
+extern const $_wire $_wires[];
+"""
+
+PRODUCT = """\
+/* One row of [A B; C D] times (state, in). */
+static @ $_row(const @ *row, int states, int inputs, const @ *state, const @ *in)
+{
+    @ sum = 0;
+    for (int k = 0; k < states; k++) sum += row[k] * state[k];
+    for (int k = 0; k < inputs; k++) sum += row[states + k] * in[k];
+    return sum;
+}
+"""
+
+DRIVER_DECLARATIONS = """\
+/* The driver runs every site. Its arguments are flat, in the plant's order.
+ * While lost[k] is not zero, the message of $_wires[k] reads zero. */
+typedef struct {
+    @ state[$_STATES + 1], in[$_INS + 1], out[$_OUTS + 1], line[$_LINE + 1];
+    unsigned char lost[$_WIRES + 1];
+} DRIVER;
+void $_reset(DRIVER *all);
+void $_step(DRIVER *all, const @ *y, REFERENCES@ *u);
+"""
+
+DRIVER = """\
+void $_reset(DRIVER *all)
+{
+    for (long k = 0; k <= $_STATES; k++) all->state[k] = 0;
+    for (long k = 0; k <= $_INS; k++) all->in[k] = 0;
+    for (long k = 0; k <= $_OUTS; k++) all->out[k] = 0;
+    for (long k = 0; k <= $_LINE; k++) all->line[k] = 0;
+    for (long k = 0; k <= $_WIRES; k++) all->lost[k] = 0;
+}
+
+static void $_deliver(DRIVER *all, const $_wire *w, @ value)
+{
+    all->in[$_in_at[w->receiver] + w->input] = all->lost[w - $_wires] ? 0 : value;
+}
+
+void $_step(DRIVER *all, const @ *y, REFERENCES@ *u)
+{
+    const $_wire *w, *end = $_wires + $_WIRES;
+    @ *line = all->line;
+    for (long k = 0; k < $_MEASUREMENTS; k++) all->in[$_measured_at[k]] = y[k];
+READ_SETPOINTS\
+    for (w = $_wires; w < end; line += w->delay, w++)
+        if (w->delay) $_deliver(all, w, line[w->delay - 1]);
+    for (int r = 0; r < $_ROUNDS; r++) {
+        for (long n = 0; n < $_SITES; n++)
+            $_rounds[n * $_ROUNDS + r](all->state + $_state_at[n], all->in + $_in_at[n], all->out + $_out_at[n]);
+        for (w = $_wires; w < end; w++)
+            if (!w->delay && w->round == r) $_deliver(all, w, all->out[$_out_at[w->sender] + w->output]);
+    }
+    for (long n = 0; n < $_SITES; n++)
+        $_updates[n](all->state + $_state_at[n], all->in + $_in_at[n], all->out + $_out_at[n]);
+    for (long k = 0; k < $_CONTROLS; k++) u[k] = all->out[$_control_at[k]];
+    for (w = $_wires, line = all->line; w < end; line += w->delay, w++) {
+        for (long k = w->delay - 1; k > 0; k--) line[k] = line[k - 1];
+        if (w->delay) line[0] = all->out[$_out_at[w->sender] + w->output];
+    }
+}
+"""
+
+REFERENCES = "const @ *xd, const @ *ud, "
+
+READ_SETPOINTS = """\
+    for (long k = 0; k < $_SETPOINTS; k++) all->in[$_setpoint_at[k]] = xd[k];
+    for (long k = 0; k < $_CONTROLS; k++) all->in[$_feedforward_at[k]] = ud[k];
+"""

@@ -1,0 +1,13 @@
+"""Requirements on a closed loop, which the check judges and `control_spatial.tune` keeps.
+
+>>> cs.specs.Decay(0.5)
+Decay(0.5)
+"""
+
+from ._loop.requirements.kinds import Damping, Decay, DiskMargin, Gain, StringStable
+from ._loop.requirements.result import SpecResult
+
+__all__ = ["Damping", "Decay", "DiskMargin", "Gain", "SpecResult", "StringStable"]
+
+for _name in __all__:
+    globals()[_name].__module__ = __name__
