@@ -15,7 +15,9 @@ from ._design.estimator import Estimator, banded_lqe, localized_lqe
 from ._design.localized import LocalizedDesign, localized_h2syn, localized_lqr
 from ._design.norms.design import localized_hinfsyn, localized_l1syn
 from ._design.output_feedback import OutputFeedback, output_feedback
+from ._design.sparsity.sweep import SparsitySweep, sparsity_sweep
 from ._design.sweep import BandSweep, band_sweep, smallest_band
+from ._design.tuned.design import TunedDesign, tune
 from ._errors import InfeasibleError, NoOptimumError
 from ._parameterization.canonical import shifted_canonical_form
 from ._parameterization.explicit import CoprimeFactors, Parameterization
@@ -49,10 +51,12 @@ __all__ = [
     "OutputFeedback",
     "Parameterization",
     "RealizationCheck",
+    "SparsitySweep",
     "SpatialPoles",
     "SpatialResponse",
     "SpatiallyInvariantSystem",
     "StructuredRealization",
+    "TunedDesign",
     "band_sweep",
     "banded_lqe",
     "banded_lqr",
@@ -79,10 +83,12 @@ __all__ = [
     "output_feedback",
     "shifted_canonical_form",
     "smallest_band",
+    "sparsity_sweep",
     "spatial_poles",
     "spatial_response",
     "specs",
     "structured_realization",
+    "tune",
 ]
 
 # Pickles and tracebacks then name each of these by its public path, which stays put.

@@ -4,6 +4,17 @@ INFO tells which path a solve took and why it fell back. DEBUG adds each step of
 """
 
 import logging
+from collections.abc import Callable
+from contextvars import ContextVar
 
 log = logging.getLogger("control_spatial")
 log.addHandler(logging.NullHandler())
+
+
+# Called with the cost after each step of a search, while a progress bar is shown.
+STEP_LISTENER: ContextVar[Callable[[float], None] | None] = ContextVar("listener", default=None)
+
+
+def report_step(cost: float) -> None:
+    if listener := STEP_LISTENER.get():
+        listener(cost)

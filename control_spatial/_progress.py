@@ -1,12 +1,15 @@
 """Progress bars, which are optional."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
+
+from ._log import STEP_LISTENER
 
 _Item = TypeVar("_Item")
 
 
-def progress_bar(total: int, unit: str) -> Any:
+def progress_bar(total: int | None, unit: str) -> Any:
     try:
         from tqdm.auto import tqdm
     except ImportError:
@@ -22,3 +25,22 @@ def tracked(items: Sequence[_Item], shown: bool, unit: str) -> Iterator[_Item]:
         for item in items:
             yield item
             bar.update()
+
+
+@contextmanager
+def shown_search(shown: bool) -> Iterator[None]:
+    """Count the steps of any search within, and show the latest cost."""
+    if not shown:
+        yield
+        return
+    with progress_bar(None, "step") as bar:
+
+        def advance(cost: float) -> None:
+            bar.set_postfix(cost=f"{cost:.6g}", refresh=False)
+            bar.update()
+
+        token = STEP_LISTENER.set(advance)
+        try:
+            yield
+        finally:
+            STEP_LISTENER.reset(token)

@@ -153,21 +153,24 @@ class NoSuchLink(IndexError, ValueError):
     """A lost link names a site that does not exist."""
 
 
-def lost_links(pairs: Sequence[tuple[Site, Site]], space: Space, used: Array) -> Array:
-    """Return pairs of sites as rows of `used`. On an infinite lattice a pair is its offset."""
+def link_rows(pairs: Sequence[tuple[Site, Site]], space: Space) -> Array:
+    """Return pairs of sites as rows, as `used_links` does. On a lattice a pair is its offset."""
     rows = np.zeros((len(pairs), 2 + space.ndim), dtype=int)
     for row, (sender, receiver) in zip(rows, pairs, strict=True):
         if space.invariant:
             row[2:] = space.wrap(np.atleast_1d(np.subtract(receiver, sender)))
         else:
             row[:] = receiver, sender
-    if not (exists := rows_in(rows, used)).all():
+    return rows
+
+
+def require_used(pairs: Sequence[tuple[Site, Site]], space: Space, used: Array) -> None:
+    if not (exists := rows_in(link_rows(pairs, space), used)).all():
         sender, receiver = pairs[int(exists.argmin())]
         raise ValueError(
             f"lost holds ({sender}, {receiver}), but site {sender} sends no message to site "
             f"{receiver}; take pairs (sender, receiver) from the subcontrollers' wiring"
         )
-    return rows
 
 
 def _ends(circuit: Circuit, found: Entries) -> tuple[Array, Array]:

@@ -24,7 +24,7 @@ from .._systems.model import Model
 from .._types import BandLike
 from .._windows.windows import too_slow, windows_of
 from .banded.design import Banded, single_band, solve_banded
-from .banded.search import NoGainFound
+from .banded.search import NoGainFound, read_effort
 from .localized import Localized, solve_localized
 from .summary import describe_delay, summary
 
@@ -79,7 +79,7 @@ class Estimator(Result[Estimation]):
         return 0.0 if isinstance(dual, Localized) else dual.gain.error
 
     @property
-    def band(self) -> BandLike:
+    def band(self) -> BandLike | float:
         """The band, as it was given."""
         return self._record.dual.band
 
@@ -198,10 +198,11 @@ def banded_lqe(
     QN: OperatorLike,
     RN: OperatorLike,
     *,
-    band: int,
+    band: float,
     workers: int | None = None,
     executor: Submitter | None = None,
     progress: bool = False,
+    effort: float = 1,
 ) -> Estimator:
     """Design an observer whose static gain is zero outside a band.
 
@@ -212,8 +213,10 @@ def banded_lqe(
     ----------
     sys, G, QN, RN, workers, executor, progress
         As for `localized_lqe`.
-    band : int
+    band : int or inf
         The hops over which a site may hear the sensors of others.
+    effort : float, optional
+        As for `banded_lqr`.
 
     Returns
     -------
@@ -240,7 +243,10 @@ def banded_lqe(
     try:
         return Estimator(
             Estimation(
-                plant, drive, intensity, Banded(dual, hops, solve_banded(dual, hops, None, runner))
+                plant,
+                drive,
+                intensity,
+                Banded(dual, hops, solve_banded(dual, hops, None, runner, read_effort(effort))),
             )
         )
     except InfeasibleError:

@@ -12,14 +12,13 @@ from .._circuits.circuit import Subcontrollers
 from .._circuits.deployment import Design, Method, Sensing, Style
 from .._circuits.forms.composition import behind_estimator
 from .._errors import counted, warn
-from .._loop.closed import Loop, close_loop
+from .._loop.closed import close_loop, noise_loop
 from .._loop.performance import describe_cost, loop_performance
 from .._problem.integral import from_sensors
 from .._problem.locality import Delay
-from .._problem.problem import Problem, performance_loop
+from .._problem.problem import Problem
 from .._spaces.definite import square_root
-from .._spaces.operators import Quadruple, peak, row_sites, row_sums
-from .._spaces.signals import Signals
+from .._spaces.operators import peak, row_sums
 from .._spaces.space import Operator
 from .._storage import Result, record_of, stored
 from .._systems.conversion import System, as_system
@@ -64,9 +63,6 @@ class Combined(Method):
             law, self.estimation.circuit, self.estimation.plant, self.integrated
         )
 
-    def loop(self) -> Loop:
-        return close_loop(self.deployment(Style("column")))
-
 
 class OutputFeedback(Design[Combined]):
     """A design from the sensors y to the inputs u, as `output_feedback` returns it.
@@ -103,19 +99,7 @@ class OutputFeedback(Design[Combined]):
     @cached_property
     def closed_loop(self) -> System:
         """The loop from unit white noise, that of w and then that of v, to a root of the cost."""
-        problem = self._record.problem
-        loop = self._record.loop()
-        space = problem.space
-        noise = loop.noise()
-        C = loop.outputs
-        states = problem.actual.states.joined(
-            self._record.deployment(Style("column")).controller.states
-        )
-        operators = Quadruple(
-            loop.A, space.identity(states.size), C, space.zeros(C.shape[0], states.size)
-        )
-        sources = Signals(space, row_sites(noise.T, states), "w")
-        return as_system(performance_loop(problem, operators, states, noise, sources))
+        return as_system(noise_loop(self._record.deployment(Style("column"))))
 
     def __repr__(self) -> str:
         return f"<OutputFeedback on {self._record.problem.space}: cost={self.cost:.6g}>"
@@ -204,7 +188,7 @@ def output_feedback(design: LocalizedDesign | BandedDesign, estimator: Estimator
     combined = Combined(
         problem, law, estimation, Sensing(process.T, sensor.T), integrated=integrated
     )
-    found = loop_performance(combined.loop(), problem.weight)
+    found = loop_performance(close_loop(combined.deployment(Style("column"))), problem.weight)
     if not found.stable:
         raise ValueError(
             "design and estimator are too ill-conditioned: their loop failed its check; make one "

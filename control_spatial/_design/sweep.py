@@ -98,25 +98,12 @@ class BandSweep(Result[Sweep]):
         drawn = "centralized" in ax.get_legend_handles_labels()[1]
         if (quick or "centralized" in vars(self)) and not drawn and self.centralized < np.inf:
             lines.append(ax.axhline(self.centralized, color="C3", ls="--", label="centralized"))
-        # The marks sit above the axes, where no cost can be read off.
-        top: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
         for missing, marker, label in (
             (np.isinf, "x", "infeasible"),
             (np.isnan, "$?$", "not solved"),
         ):
             if len(at := places[missing(self.costs)]):
-                colour = lines[0].get_color()
-                lines += ax.plot(
-                    at,
-                    np.full(len(at), 1.03),
-                    ls="",
-                    marker=marker,
-                    color=colour,
-                    label=label,
-                    **top,
-                )
-        ax.update_datalim(np.column_stack([places, places]), updatey=False)
-        ax.autoscale_view()
+                lines += _drawing.marks_above(ax, at, marker, label, lines[0].get_color())
         if paired:
             ax.set_xticks(places, [f"({x}, {u})" for x, u in self.bands])
         else:
@@ -184,8 +171,6 @@ def band_sweep(
         raise ValueError(f"bands lists more than {WINDOW_SIZE:,} bands, the limit; list fewer")
     if not given:
         raise ValueError(f"bands is {bands!r}; list at least one band, as in bands=range(5)")
-    pairs = [band_pair(band, "each of bands") for band in given]
-    shown = np.array(pairs)[:, 0] if all(map(is_scalar, given)) else np.array(pairs)
     if not isinstance(method, str) or method not in ("localized", "banded"):
         raise ValueError(f"method is {method!r}; pass 'localized' or 'banded'")
     late = read_delay(delay, problem.space, problem.plant.dt)
@@ -199,6 +184,8 @@ def band_sweep(
         return BandSweep(
             Sweep(problem, np.array(hops), _banded_costs(problem, hops, runner), method)
         )
+    pairs = [band_pair(band, "each of bands") for band in given]
+    shown = np.array(pairs)[:, 0] if all(map(is_scalar, given)) else np.array(pairs)
     require_integrals_within(problem, min(map(max, pairs)), late)
     found = optima(problem, [Locality(*pair, late) for pair in pairs], runner)
     return BandSweep(
@@ -276,7 +263,7 @@ def _cost(optimum: Optimum, band: object) -> float:
         return np.nan
 
 
-def _banded_costs(problem: Problem, bands: list[int], runner: Runner) -> Array:
+def _banded_costs(problem: Problem, bands: list[float], runner: Runner) -> Array:
     costs = {}
     best = None
     for hops in sorted(set(bands)):

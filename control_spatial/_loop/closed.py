@@ -12,14 +12,17 @@ from .._circuits.assembly import assemble, loop_action
 from .._circuits.deployment import Deployment
 from .._circuits.inlets import EXCESS, FEEDFORWARD, SETPOINT
 from .._circuits.laying import Laying
-from .._circuits.links import lost_links, severed, slowed, used_links
+from .._circuits.links import link_rows, require_used, severed, slowed, used_links
 from .._numerics.arrays.sparsity import selection
 from .._numerics.arrays.stacks import Array
 from .._numerics.flows.stepping import Action
 from .._problem.problem import Problem, Weights
 from .._spaces.lattices.lattice import Lattice
-from .._spaces.operators import Quadruple, block, block_diagonal, part, transposed
+from .._spaces.operators import Quadruple, block, block_diagonal, part, row_sites, transposed
+from .._spaces.signals import Signals
 from .._spaces.space import Operator, Space
+from .._systems.discretize import discretize
+from .._systems.model import Model
 from .._types import Timebase
 from .generalized import Channel, Controller, Feedback, sample_and_hold
 from .real_plant import FittedPlant, LoopSignals, fit_plant
@@ -177,7 +180,9 @@ def wire_controller(deployment: Deployment, scenario: Scenario) -> Controller:
             # One lost link makes the sites of a ring differ.
             circuit = Laying.whole(cast(Lattice, sites)).circuit(circuit)
             sites = circuit.space
-        circuit = severed(circuit, lost_links(scenario.lost, sites, used_links(circuit)))
+        if scenario.strict:
+            require_used(scenario.lost, sites, used_links(circuit))
+        circuit = severed(circuit, link_rows(scenario.lost, sites))
     unchanged = circuit is planned and not circuit.inlets
     model = deployment.controller if unchanged else assemble(circuit, inlets=True)
     A, B, C, D = model.operators
@@ -201,3 +206,51 @@ def wire_controller(deployment: Deployment, scenario: Scenario) -> Controller:
     By, Dy = (reading(M, "y") for M in (B, D))
     Br, Dr = (reading(M, SETPOINT, FEEDFORWARD) for M in (B, D))
     return Controller(circuit.dt, A, By, Br, reading(B, EXCESS), C, Dy, Dr, integrals, states)
+
+
+def noise_loop(deployment: Deployment) -> Model:
+    """Return the model's loop from unit white noise, of w and then of v, to a root of the cost."""
+    problem = cast(Problem, deployment.problem)
+    loop = close_loop(deployment)
+    space = problem.space
+    noise = loop.noise()
+    states = problem.actual.states.joined(deployment.controller.states)
+    direct = block_diagonal(
+        space, space.zeros(loop.Cx.shape[0], loop.process.shape[1]), loop.sensor_noise.D
+    )
+    root = problem.factor()
+    sources = Signals(
+        space,
+        row_sites(
+            transposed(block([[noise], [direct]])),
+            states.joined(problem.plant.states, problem.plant.inputs),
+        ),
+        "w",
+    )
+    z = Signals(space, row_sites(root, problem.plant.states.joined(problem.plant.inputs)), "z")
+    return Model(
+        Quadruple(loop.A, noise, root @ loop.outputs, root @ direct), states, sources, z, loop.dt
+    )
+
+
+def sampled_problem(problem: Problem, period: float) -> Problem:
+    """Return the problem on its plant at the sampling instants, where w is held as u is.
+
+    The held w has the variance ``1 / period``, which is that of white noise's mean.
+    """
+    plant = problem.actual
+    space = plant.space
+    A, B, C, _ = plant.operators
+    n, m = B.shape
+    both = block([[B, part(problem.B1, slice(n), slice(None))]])
+    joined = replace(plant, operators=Quadruple(A, both, C, space.zeros(C.shape[0], both.shape[1])))
+    Ad, Bd, _, _ = discretize(joined, period, "zoh", None)
+    operators = plant.operators._replace(A=Ad, B=part(Bd, slice(None), slice(m)))
+    sampled = replace(plant, operators=operators, dt=period)
+    integrals = part(problem.B1, slice(n, None), slice(None)) * period
+    B1 = block([[part(Bd, slice(None), slice(m, None))], [integrals]]) * period**-0.5
+    return (
+        replace(problem, B1=B1, physical=sampled)
+        if problem.physical
+        else replace(problem, B1=B1, plant=sampled)
+    )

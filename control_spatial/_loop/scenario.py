@@ -20,6 +20,7 @@ from .._spaces.lattices.grid import Site
 from .._spaces.lattices.lattice import Lattice
 from .._spaces.signals import Signals
 from .._spaces.space import Operator, OperatorLike, Space
+from .._storage import stored
 from .._systems.conversion import as_model
 from .._systems.model import Model
 from .._types import SiteLike
@@ -28,6 +29,7 @@ Measured: TypeAlias = Literal["states", "outputs"]
 LostLike: TypeAlias = Iterable[tuple[SiteLike, SiteLike]]
 
 
+@stored("scenario")
 class Scenario(NamedTuple):
     plant: Model
     # Where the subcontrollers run: the model's sites, or a lattice as large as the plant.
@@ -39,6 +41,8 @@ class Scenario(NamedTuple):
     measure: Measured | None
     delay: Delay | None
     lost: list[tuple[Site, Site]]
+    # Whether a lost link must be in use. A design may have come to do without it.
+    strict: bool = True
 
 
 def read_scenario(

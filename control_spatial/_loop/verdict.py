@@ -92,7 +92,7 @@ class Trial:
     def _on_model(self) -> Problem | None:
         """The design's problem, if this is state feedback on its own model and links."""
         problem = self.deployment.problem
-        plant, _, _, B1, measure, delay, lost = self.scenario
+        plant, _, _, B1, measure, delay, lost, _ = self.scenario
         if not problem or self.deployment.sensing or measure or delay or lost or self.drift:
             return None
         if plant.operators is not problem.actual.operators or plant.dt != problem.plant.dt:

@@ -23,6 +23,10 @@ _WHOLE = 1e-9
 DelayLike: TypeAlias = float | MatrixLike
 
 
+class NeedsDiscreteTime(ValueError):
+    """A delay was given in continuous time."""
+
+
 @stored("delay")
 @dataclass(frozen=True, eq=False)
 class Delay:
@@ -95,7 +99,7 @@ def read_delay(value: object, space: Space, dt: Timebase) -> Delay | None:
     if (values < 0).any():
         raise ValueError("delay is negative; pass zero or more sampling periods")
     if values.any() and not dt:
-        raise ValueError(
+        raise NeedsDiscreteTime(
             "delay counts sampling periods, and needs discrete time; sample the plant with "
             "sys.sample(Ts), or the subcontrollers with .sample(Ts)"
         )

@@ -129,25 +129,35 @@ def lqr_problem(
     B1: OperatorLike | None,
     integral_action: OperatorLike | None = None,
 ) -> Problem:
-    plant = physical = read_plant(sys)
-    integrand = None
+    plant = read_plant(sys)
+    integrals = None
     if integral_action is not None:
-        integrand, holders = read_integrand(integral_action, physical.states, "state")
-        plant = with_integrals(physical, integrand, holders)
-    weights = read_weights(
-        Q, R, N, plant.states, plant.inputs, " and integral" * (integrand is not None)
-    )
-    if integrand is None:
-        problem = Problem(plant, *weights, read_disturbance(B1, plant))
-    else:
-        # By default the disturbance spares the integrators, which are part of the controller.
-        sizes = plant.states.size, physical.states.size
-        drive = None if B1 is None or is_scalar(B1) else plant.space.read(B1, "B1", sizes[1])
-        if drive is None or drive.shape[0] != sizes[0]:
-            drive = plant.space.identity(*sizes) @ read_disturbance(B1, physical)
-        problem = Problem(plant, *weights, drive, None, physical, integrand)
+        integrals = read_integrand(integral_action, plant.states, "state")
+    problem = weighted_problem(plant, Q, R, N, B1, integrals)
     require_costly_inputs(problem, "R is singular", "make R positive definite")
     return problem
+
+
+def weighted_problem(
+    physical: Model,
+    Q: OperatorLike,
+    R: OperatorLike,
+    N: OperatorLike | None,
+    B1: OperatorLike | None,
+    integrals: tuple[Operator, Array] | None,
+) -> Problem:
+    """`integrals` holds the rows on the states that are integrated, and the cell of each."""
+    if integrals is None:
+        weights = read_weights(Q, R, N, physical.states, physical.inputs)
+        return Problem(physical, *weights, read_disturbance(B1, physical))
+    plant = with_integrals(physical, *integrals)
+    weights = read_weights(Q, R, N, plant.states, plant.inputs, " and integral")
+    # By default the disturbance spares the integrators, which are part of the controller.
+    sizes = plant.states.size, physical.states.size
+    drive = None if B1 is None or is_scalar(B1) else plant.space.read(B1, "B1", sizes[1])
+    if drive is None or drive.shape[0] != sizes[0]:
+        drive = plant.space.identity(*sizes) @ read_disturbance(B1, physical)
+    return Problem(plant, *weights, drive, None, physical, integrals[0])
 
 
 def read_weights(

@@ -1,24 +1,29 @@
-"""Solve stacks of windows here, on several cores, or on any executor."""
+"""Run tasks here, on several cores, or on any executor."""
 
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import chain, islice
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 from .._arguments import count, is_scalar
+from .._numerics.arrays.stacks import slices
 from .._numerics.lq.confined import solve
 from .._numerics.lq.problems import LQSolutions, LQStack
 from .._progress import progress_bar
 
 # Tasks that are cut and not yet collected. This bounds the memory that they hold.
 _QUEUE = 64
+# The runs into which small tasks are gathered for an executor, whose size is not known.
+_RUNS = 8
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
 _LIMITING = threading.Lock()
 
 
@@ -51,18 +56,31 @@ class Runner:
         results = []
         with ExitStack() as stack:
             bar = stack.enter_context(progress_bar(total, "window")) if self.progress else None
-            for solutions in stack.enter_context(closing(self._map(iter(tasks)))):
+            for solutions in stack.enter_context(closing(self._map(solve, iter(tasks)))):
                 results.append(solutions)
                 if bar is not None:
                     bar.update(len(solutions.verdict))
         return results
 
-    def _map(self, tasks: Iterator[LQStack]) -> Generator[LQSolutions, None, None]:
+    def map(
+        self, function: Callable[[_Task], _Result], tasks: Sequence[_Task]
+    ) -> Iterator[_Result]:
+        """Apply a function that can be pickled to many small tasks, sent out in a few runs."""
+        if len(tasks) == 1 or (self.executor is None and self.workers == 1):
+            return map(function, tasks)
+        runs = _RUNS if self.executor else self.workers
+        batches = (tasks[run] for run in slices(len(tasks), 1, -(-len(tasks) // runs)))
+        with closing(self._map(partial(_each, function), batches)) as results:
+            return chain.from_iterable(list(results))
+
+    def _map(
+        self, function: Callable[[_Task], _Result], tasks: Iterator[_Task]
+    ) -> Generator[_Result, None, None]:
         first = list(islice(tasks, 2))
         tasks = chain(first, tasks)
         if self.executor is not None:
-            with _one_blas_thread():
-                yield from _submit(self.executor, tasks)
+            with one_blas_thread():
+                yield from _submit(self.executor, function, tasks)
         elif self.workers > 1 and len(first) > 1:
             from joblib import Parallel, delayed
 
@@ -71,16 +89,18 @@ class Runner:
             pool = Parallel(
                 self.workers, backend="loky", return_as="generator", batch_size=1, max_nbytes=None
             )
-            yield from pool(map(delayed(_solve_on_one_thread), tasks))
+            yield from pool(delayed(_on_one_thread)(function, task) for task in tasks)
         else:
-            yield from map(solve, tasks)
+            yield from map(function, tasks)
 
 
-def _submit(executor: Submitter, tasks: Iterable[LQStack]) -> Iterator[LQSolutions]:
-    pending: deque[Future[LQSolutions]] = deque()
+def _submit(
+    executor: Submitter, function: Callable[[_Task], _Result], tasks: Iterable[_Task]
+) -> Iterator[_Result]:
+    pending: deque[Future[_Result]] = deque()
     try:
-        for problems in tasks:
-            pending.append(executor.submit(_solve_on_one_thread, problems))
+        for task in tasks:
+            pending.append(executor.submit(_on_one_thread, function, task))
             if len(pending) >= _QUEUE:
                 yield pending.popleft().result()
         while pending:
@@ -90,13 +110,17 @@ def _submit(executor: Submitter, tasks: Iterable[LQStack]) -> Iterator[LQSolutio
             future.cancel()
 
 
-def _solve_on_one_thread(problems: LQStack) -> LQSolutions:
-    with _one_blas_thread():
-        return solve(problems)
+def _each(function: Callable[[_Task], _Result], tasks: Sequence[_Task]) -> list[_Result]:
+    return [function(task) for task in tasks]
+
+
+def _on_one_thread(function: Callable[[_Task], _Result], task: _Task) -> _Result:
+    with one_blas_thread():
+        return function(task)
 
 
 @contextmanager
-def _one_blas_thread() -> Iterator[None]:
+def one_blas_thread() -> Iterator[None]:
     """Limit the process, unless another thread does: only the one that sets a limit can lift it."""
     with ExitStack() as stack:
         if _LIMITING.acquire(blocking=False):

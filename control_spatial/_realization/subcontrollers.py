@@ -162,7 +162,7 @@ class StructuredRealization(Result[Deployment], Sequence[ct.StateSpace]):
 
     @property
     def limiters(self) -> list[ct.NonlinearIOSystem]:
-        """The saturations, from each site's commands to the plant's inputs; empty without limits."""
+        """The saturations, from a site's commands to the plant's inputs; empty without limits."""
         if (limits := self._record.limits) is None:
             return []
         self._labels.require(wired=True)

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from .._numerics.arrays.sparsity import Sparse
 from .._numerics.arrays.stacks import Array
+from .._storage import stored
 from .._types import MatrixLike
 from .lattices.grid import Grid, Site
 from .lattices.kernel import Kernel, KernelLike
@@ -21,6 +22,7 @@ Operator: TypeAlias = Kernel | Sparse
 OperatorLike: TypeAlias = KernelLike | MatrixLike
 
 
+@stored("entries")
 class Entries(NamedTuple):
     """The nonzero entries of an operator. Offsets have no coordinates on a graph."""
 

@@ -6,7 +6,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
-from ..._arguments import band_pair
+import numpy as np
+
+from ..._arguments import band_pair, is_scalar
 from ..._circuits.circuit import Subcontrollers
 from ..._circuits.deployment import Design, Method, Style
 from ..._circuits.forms.composition import static_form, with_integrators
@@ -14,6 +16,7 @@ from ..._loop.performance import describe_cost
 from ..._numerics.arrays.sparsity import Sparse
 from ..._problem.problem import Problem, lqr_problem, performance_loop, require_integrals_within
 from ..._problem.workers import Runner, Submitter
+from ..._progress import shown_search
 from ..._spaces.ambiguity import warn_of_dense_graph
 from ..._spaces.lattices.kernel import Kernel
 from ..._spaces.operators import Quadruple, block, reach, read_operator
@@ -23,31 +26,44 @@ from ..._systems.conversion import System, as_system
 from ..centralized import unconstrained_cost
 from ..summary import summary
 from .on_lattice import lattice_gain
-from .on_network import network_gain
-from .search import SMALL_STATES, Gain
+from .on_network import SMALL_STATES, network_gain
+from .search import CheckedGain, read_effort
+from .unbanded import centralized_gain
+
+# A summary gives the centralized cost of a ring up to this size.
+_QUICK_SITES = 20_000
 
 
 @stored("banded design")
 @dataclass(frozen=True, eq=False)
 class Banded(Method):
     problem: Problem
-    band: int
-    gain: Gain
+    band: float
+    gain: CheckedGain
+    # Whether a sweep has removed some of what the band allows.
+    thinned: bool = False
 
     def subcontrollers(self, style: Style) -> Subcontrollers:
         plant = self.problem.plant
         return with_integrators(static_form(self.gain.K, plant), self.problem)
 
 
-def solve_banded(problem: Problem, hops: int, initial: Operator | None, runner: Runner) -> Gain:
+def solve_banded(
+    problem: Problem, hops: float, initial: Operator | None, runner: Runner, effort: float = 1
+) -> CheckedGain:
+    if hops == np.inf:
+        return centralized_gain(problem)
     warn_of_dense_graph(problem.space)
-    require_integrals_within(problem, hops)
-    if problem.space.invariant:
-        return lattice_gain(problem, hops, initial)
-    return network_gain(problem, hops, initial, runner)
+    require_integrals_within(problem, int(hops))
+    with shown_search(runner.progress):
+        if problem.space.invariant:
+            return lattice_gain(problem, int(hops), initial, effort)
+        return network_gain(problem, int(hops), initial, runner, effort)
 
 
-def single_band(band: object, name: str = "band") -> int:
+def single_band(band: object, name: str = "band") -> float:
+    if is_scalar(band) and band == np.inf:
+        return np.inf
     first, second = band_pair(band, name)
     if first != second:
         raise ValueError(f"{name} is a pair, but a static gain has one band; pass an integer")
@@ -89,7 +105,7 @@ class BandedDesign(Design[Banded]):
         return self._record.gain.error
 
     @property
-    def band(self) -> int:
+    def band(self) -> float:
         """The hops beyond which the gain is zero."""
         return self._record.band
 
@@ -121,7 +137,7 @@ class BandedDesign(Design[Banded]):
         problem = self._record.problem
         space = problem.space
         quick = (
-            space.count <= 20_000 or (space.ndim == 1 and not space.finite)
+            space.count <= _QUICK_SITES or (space.ndim == 1 and not space.finite)
             if space.invariant
             else problem.plant.states.size <= SMALL_STATES
         )
@@ -136,29 +152,33 @@ def banded_lqr(
     R: OperatorLike,
     N: OperatorLike | None = None,
     *,
-    band: int,
+    band: float,
     B1: OperatorLike | None = None,
     integral_action: OperatorLike | None = None,
     initial: OperatorLike | None = None,
     workers: int | None = None,
     executor: Submitter | None = None,
     progress: bool = False,
+    effort: float = 1,
 ) -> BandedDesign:
     """Design a static gain ``u = K x`` that is zero outside a band.
 
     The cost is that of `localized_lqr`, but a disturbance may spread and fade. So this serves
-    plants that cannot confine one. On a lattice, and on a network of up to 400 states, the gain is
-    a *local* optimum. A larger network takes its gain from windows. The loop is always checked,
-    and the same input gives the same gain.
+    plants that cannot confine one. The search is *local*, and the summary says how far it went.
+    The loop is always checked, and the same input gives the same gain.
 
     Parameters
     ----------
     sys, Q, R, N, B1, integral_action, workers, executor, progress
         As for `localized_lqr`. The plant may be dense.
-    band : int
-        The hops over which a site may hear the states of others.
+    band : int or inf
+        The hops over which a site may hear the states of others. ``np.inf`` gives the centralized
+        gain. On an infinite lattice that is a kernel, cut where it has decayed to 1e-10.
     initial : Kernel or array_like, optional
         A gain within the band to start from. If it stabilizes, the result costs no more.
+    effort : float, optional
+        Trades time for cost. 0 returns the first stabilizing gain. A value above 1 allows that many
+        times the steps and the starts, and the exact search on larger networks.
 
     Returns
     -------
@@ -200,4 +220,6 @@ def banded_lqr(
                 f"initial reaches {span:g} hops, which is outside band={hops}; set its far "
                 "entries to zero, or widen the band"
             )
-    return BandedDesign(Banded(problem, hops, solve_banded(problem, hops, start, runner)))
+    return BandedDesign(
+        Banded(problem, hops, solve_banded(problem, hops, start, runner, read_effort(effort)))
+    )

@@ -1,68 +1,57 @@
-"""A banded gain on a network: optimized as a whole if it is small, and else taken from windows."""
+"""A banded gain on a network. The larger it is, the more of the search runs on estimates."""
 
 import math
-from dataclasses import replace
 
-import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
+from ..._errors import counted
 from ..._limits import WINDOW_SIZE
-from ..._numerics.arrays.sparsity import Sparse, pattern, scatter
+from ..._log import log
+from ..._numerics.arrays.sparsity import Sparse, pattern
 from ..._numerics.arrays.stacks import Array
+from ..._numerics.descent.case import Placement
 from ..._numerics.descent.gain_cost import GainProblem
-from ..._numerics.descent.quasi_newton import descend, stabilize
-from ..._numerics.lq.problems import Goal, LQStack
-from ..._numerics.sparse_loops.adi import Pole, Undecided
-from ..._numerics.sparse_loops.performance import unstable_pole
-from ..._problem.locality import Locality
+from ..._numerics.descent.optimize import Budget, describe_effort, optimize_gain
+from ..._numerics.descent.quasi_newton import Outcome
+from ..._numerics.descent.starts import best_start
+from ..._numerics.sparse_loops.adi import Undecided
 from ..._problem.problem import Problem
 from ..._problem.workers import Runner
-from ..._spaces.graph import Graph
-from ..._spaces.operators import block
 from ..._spaces.space import Operator
+from ..._spaces.spectral.modes import Modes
 from ..._systems.network import graph_of
-from ..._windows.interface import Windows
-from ..._windows.network import NetworkWindows, require_small_windows
-from .search import SMALL_STATES, Gain, NoGainFound, describe_search, judge_gain, local_optimum
+from ..._windows.network import require_small_windows
+from .by_probes import improve_by_probes
+from .from_windows import repaired, window_gain
+from .search import CheckedGain, NoGainFound, first_guesses, judge_gain, search_gain, state_feedback
+from .unbanded import centralized_gain
 
-# Unstable poles that are repaired, one after another, and the states of the patch around each.
-_REPAIRS, _PATCH_STATES = 60, 80
+# Networks with more states start from windows, and not from the centralized gain.
+SMALL_STATES = 400
+# From this many states on, a start that is this far above the centralized cost is first improved
+# by probes, in a few rounds.
+_PROBED_STATES, _FAR_ABOVE, _WARMING_ROUNDS = 200, 1.1, 2
+# The exact search takes networks up to this many states, times the cube root of the effort.
+_EXACT_STATES = 1000
 
 
-def network_gain(problem: Problem, hops: int, initial: Operator | None, runner: Runner) -> Gain:
-    if problem.plant.states.size > WINDOW_SIZE:
+def network_gain(
+    problem: Problem, hops: int, initial: Operator | None, runner: Runner, effort: float
+) -> CheckedGain:
+    n = problem.plant.states.size
+    if n > WINDOW_SIZE:
         require_small_windows(problem.plant.states, hops)
     allowed = gain_pattern(problem, hops)
-    n = problem.plant.states.size
-    if n <= SMALL_STATES or (n <= WINDOW_SIZE and allowed.nnz == math.prod(allowed.shape)):
-        rows, columns = allowed.nonzero()
-        start = None if initial is None else sparse.csr_array(initial).toarray()[rows, columns]
-        A, B, _, _ = problem.plant.operators
-        posed = _pose(
-            block([[A, B]]), problem.weight, problem.covariance, rows, columns, problem.discrete
-        )
-        outcome = local_optimum(posed, start)
-        K = sparse.csr_array((outcome.point.entries, (rows, columns)), shape=allowed.shape)
-        if not (found := judge_gain(problem, K)).stable:
-            raise NoGainFound
-        return Gain(K, found.cost, found.error, describe_search(outcome))
-    gains = []
-    if initial is not None and (found := judge_gain(problem, initial)).stable:
-        gains.append(
-            Gain(
-                initial,
-                found.cost,
-                found.error,
-                "the initial gain, which the windows' gain did not improve",
-            )
-        )
-    try:
-        gains.append(_repaired(problem, _window_gain(problem, hops, allowed, runner), allowed))
-    except (NoGainFound, Undecided):
-        if not gains:
-            raise
-    return min(gains, key=lambda gain: gain.cost)
+    if n > SMALL_STATES and allowed.nnz == math.prod(allowed.shape):
+        return centralized_gain(problem)
+    start = None if initial is None else sparse.csr_array(initial)
+    if n <= _PROBED_STATES and n <= SMALL_STATES:
+        posed = network_problem(problem, *allowed.nonzero())
+        outcome = search_gain(posed, None if start is None else _entries(start, allowed), effort)
+        return _checked(problem, allowed, outcome, effort)
+    if n <= SMALL_STATES:
+        return _middle_gain(problem, hops, start, allowed, runner, effort)
+    return _large_gain(problem, hops, start, allowed, runner, effort)
 
 
 def gain_pattern(problem: Problem, hops: int) -> Sparse:
@@ -72,123 +61,95 @@ def gain_pattern(problem: Problem, hops: int) -> Sparse:
     return pattern(graph.reversed.windows(plant.inputs.layout, hops) @ plant.states.by_site)
 
 
-def _pose(
-    plant: Sparse, weight: Sparse, noise: Sparse, rows: Array, columns: Array, discrete: bool
-) -> GainProblem:
-    first, second, third = (matrix.toarray()[None] for matrix in (plant, weight, noise))
-    return GainProblem(
-        first, second, third, np.ones(1), rows, columns, np.ones((1, len(rows))), discrete
-    )
+def network_problem(problem: Problem, rows: Array, columns: Array) -> GainProblem:
+    return state_feedback(problem, Modes.single(problem.space), Placement.plain(rows, columns))
 
 
-class _OpenWindows(NetworkWindows):
-    """Windows that let a disturbance leave, so that each is an ordinary LQR problem."""
-
-    def needed(self, sites: Array) -> Array:
-        return sites[self.state_counts[sites] > 0]
-
-    def pose(self, sites: Array) -> LQStack:
-        confined = super().pose(sites)
-        return LQStack.unconfined(confined.plant, confined.weight, confined.discrete)
+def _entries(K: Operator, allowed: Sparse) -> Array:
+    return sparse.csr_array(K).toarray()[allowed.nonzero()]
 
 
-def _window_gain(problem: Problem, hops: int, allowed: Sparse, runner: Runner) -> Sparse:
-    """Take each site's rows from the LQR gain of its window, one hop wider than the band."""
-    plant = problem.plant
-    graph = graph_of(problem.space)
-    # A site's own dynamics may depend on sites that it does not hear.
-    both = Graph(sparse.csr_array(graph.hears + graph.tells))
-    windows = _OpenWindows(replace(problem, plant=plant.on(both)), Locality(hops + 1, hops + 1))
-    n = plant.states.size
-    pieces = []
-    for sites, solutions in Windows.solve(
-        windows, np.unique(plant.inputs.layout), runner, Goal.GUESS
-    ):
-        members = windows.members(sites).rows
-        order = windows.state_counts[sites[0]]
-        for at, places, response in solutions.parts():
-            inputs = members[at, order:] - n
-            own = plant.inputs.layout[inputs] == sites[at, None]
-            pieces.append(
-                (
-                    (response.inputs @ response.entry)[places] * own[..., None],
-                    inputs,
-                    members[at, :order],
-                )
-            )
-    return sparse.csr_array(scatter(pieces, allowed.shape).multiply(allowed))
-
-
-def _repaired(problem: Problem, K: Sparse, allowed: Sparse) -> Gain:
-    A, B, _, _ = map(sparse.csr_array, problem.plant.operators)
-    how = "from windows, and confirmed by the sparse check; not optimized as a whole"
-    pole, repairs = None, 0
-    while pole or not (found := judge_gain(problem, K)).stable:
-        pole = pole or unstable_pole(A + B @ K, problem.discrete)
-        if pole is None or repairs == _REPAIRS:
-            raise NoGainFound
-        change = _patch(problem, A + B @ K, K, allowed, pole)
-        K = K + (_push(B, allowed, pole, problem.discrete) if change is None else change)
-        repairs = repairs + 1
-        pole = unstable_pole(A + B @ K, problem.discrete)
-    return Gain(
-        K,
-        found.cost,
-        found.error,
-        how.replace("windows,", f"windows, with {repairs} repairs,") if repairs else how,
-    )
-
-
-def _patch(problem: Problem, F: Sparse, K: Sparse, allowed: Sparse, pole: Pole) -> Sparse | None:
-    """Return a change that optimizes the gain around a pole, or None if the pole is not local."""
-    plant = problem.plant
-    share = np.abs(pole.left * pole.right)
-    graph = graph_of(problem.space)
-    B = sparse.csr_array(plant.operators.B)
-    order = csgraph.breadth_first_order(
-        graph.hears, plant.states.layout[share.argmax()], False, False
-    )
-    sites = order[
-        np.cumsum(np.bincount(plant.states.layout, minlength=graph.count)[order]) <= _PATCH_STATES
-    ]
-    x, u = (
-        np.flatnonzero(np.isin(signals.layout, sites)) for signals in (plant.states, plant.inputs)
-    )
-    rows, columns = allowed[u][:, x].nonzero()
-    if share[x].sum() < 0.9 * share.sum() or len(rows) == 0:
-        return None
-    own = K[u][:, x]
-    both = np.append(x, plant.states.size + u)
-    weight = sparse.csr_array(problem.weight)[both][:, both]
-    noise = sparse.csr_array(problem.covariance)[x][:, x]
-    posed = _pose(
-        block([[F[x][:, x] - B[x][:, u] @ own, B[x][:, u]]]),
-        weight,
-        noise,
-        rows,
-        columns,
-        problem.discrete,
-    )
-    entries = own.toarray()[rows, columns]
-    if posed.evaluate(entries):
-        return None
-    if (point := stabilize(posed, entries)) is None:
+def _checked(problem: Problem, allowed: Sparse, outcome: Outcome, effort: float) -> CheckedGain:
+    K = sparse.csr_array((outcome.point.entries, allowed.nonzero()), shape=allowed.shape)
+    if not (found := judge_gain(problem, K)).stable:
         raise NoGainFound
-    change = descend(posed, point, 30, 1e-5, point.decay / 10).point.entries - entries
-    return sparse.csr_array((change, (u[rows], x[columns])), shape=K.shape)
+    return CheckedGain(K, found.cost, found.error, describe_effort(outcome, effort))
 
 
-def _push(B: Sparse, allowed: Sparse, pole: Pole, discrete: bool) -> Sparse:
-    """Return the least change of the gain that mirrors a pole, to first order."""
-    rows, columns = allowed.nonzero()
-    effect = (pole.left @ B)[rows] * pole.right[columns] / (pole.left @ pole.right)
-    size = abs(pole.value)
-    slope, excess = (
-        ((effect / pole.value).real, np.log(size)) if discrete else (effect.real, pole.value.real)
+def _middle_gain(
+    problem: Problem,
+    hops: int,
+    initial: Sparse | None,
+    allowed: Sparse,
+    runner: Runner,
+    effort: float,
+) -> CheckedGain:
+    """Search exactly, after whatever cheap steps bring the start nearer."""
+    posed = network_problem(problem, *allowed.nonzero())
+    budget = Budget.of(posed.work, effort)
+    if initial is not None and (start := posed.evaluate(_entries(initial, allowed))):
+        return _checked(problem, allowed, optimize_gain(posed, start, budget), effort)
+
+    guesses, bound = first_guesses(posed)
+    start = best_start(posed, guesses)
+    if start is None or start.cost > _FAR_ABOVE * bound:
+        log.info("the centralized gain, cut to the band, is a poor start; trying the windows' gain")
+        guesses.append(_entries(window_gain(problem, hops, allowed, runner), allowed))
+        start = best_start(posed, guesses if start is None else [start.entries, guesses[-1]])
+    if start is None:
+        outcome = search_gain(
+            posed, None if initial is None else _entries(initial, allowed), effort
+        )
+        return _checked(problem, allowed, outcome, effort)
+
+    rounds = 0
+    if start.cost > _FAR_ABOVE * bound:
+        K = sparse.csr_array((start.entries, allowed.nonzero()), shape=allowed.shape)
+        first = CheckedGain(K, start.cost / problem.space.count, 0.0, "")
+        warmed, rounds = improve_by_probes(problem, first, allowed, effort, _WARMING_ROUNDS)
+        start = posed.evaluate(_entries(warmed.K, allowed)) or start
+    return _checked(problem, allowed, optimize_gain(posed, start, budget, rounds > 0), effort)
+
+
+def _large_gain(
+    problem: Problem,
+    hops: int,
+    initial: Sparse | None,
+    allowed: Sparse,
+    runner: Runner,
+    effort: float,
+) -> CheckedGain:
+    gains = []
+    if initial is not None and (found := judge_gain(problem, initial)).stable:
+        gains.append(CheckedGain(initial, found.cost, found.error, "from the initial gain"))
+    try:
+        gains.append(repaired(problem, window_gain(problem, hops, allowed, runner), allowed))
+    except (NoGainFound, Undecided):
+        if not gains and problem.plant.states.size > _EXACT_STATES * max(effort, 1) ** (1 / 3):
+            raise
+    n = problem.plant.states.size
+    exact = 0 < n <= min(_EXACT_STATES * effort ** (1 / 3), WINDOW_SIZE)
+    if not gains:
+        log.info("the windows gave no stable gain, so the exact search looks for one")
+        outcome = search_gain(network_problem(problem, *allowed.nonzero()), None, effort)
+        return _checked(problem, allowed, outcome, effort)
+
+    first = min(gains, key=lambda gain: gain.cost)
+    limit = {"rounds": _WARMING_ROUNDS + 1} if exact else {}
+    best, rounds = improve_by_probes(problem, first, allowed, effort, **limit)
+    how = first.how + (
+        f", improved in {counted(rounds, 'round')} on an estimated cost" if rounds else ""
     )
-    if not slope.any():
-        raise NoGainFound
-    distance = max(2 * excess, 1e-3 * abs(pole.value - discrete), 1e-6)
-    return sparse.csr_array(
-        (-distance * slope / (slope @ slope), (rows, columns)), shape=allowed.shape
-    )
+    if not exact:
+        return best._replace(
+            how=f"{how}, and confirmed by the sparse check; not optimized as a whole"
+        )
+
+    posed = network_problem(problem, *allowed.nonzero())
+    budget = Budget.of(posed.work, effort)
+    if (start := posed.evaluate(_entries(best.K, allowed))) is None:
+        return best._replace(how=f"{how}; not optimized as a whole")
+    found_gain = _checked(problem, allowed, optimize_gain(posed, start, budget, rounds > 0), effort)
+    if best.K is initial and found_gain.cost > (1 - 1e3 * budget.tolerance) * best.cost:
+        return best._replace(how="the initial gain, which the search did not improve")
+    return found_gain._replace(how=f"{how}; then {found_gain.how}")

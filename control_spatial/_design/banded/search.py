@@ -4,22 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arguments import is_scalar, number
 from ..._errors import UNSTABILIZABLE, InfeasibleError
 from ..._loop.performance import operator_performance
-from ..._numerics.arrays.stacks import Array, complexify, largest, realify
+from ..._numerics.arrays.stacks import Array
+from ..._numerics.descent.case import Case, Placement
+from ..._numerics.descent.centralized import Centralized, centralized, regulators
 from ..._numerics.descent.gain_cost import GainProblem
-from ..._numerics.descent.quasi_newton import Outcome, optimize_gain, stabilize
-from ..._numerics.lq.confined import solve
-from ..._numerics.lq.problems import LQStack
+from ..._numerics.descent.optimize import Budget, optimize_gain
+from ..._numerics.descent.quasi_newton import Outcome
+from ..._numerics.descent.starts import local_optimum
 from ..._numerics.sparse_loops.performance import Performance
 from ..._problem.problem import Problem
 from ..._spaces.operators import block
 from ..._spaces.space import Operator, Space
+from ..._spaces.spectral.modes import Modes
 from ..._storage import stored
 from ..._windows.optima.optimum import is_infeasible
 
-# Networks with more states start from windows, and are not optimized as a whole.
-SMALL_STATES = 400
 _NOT_FOUND = (
     "no stabilizing gain was found within the band, though one may exist; widen band, pass a "
     "stabilizing gain as initial, or try localized_lqr, whose subcontrollers have states"
@@ -27,7 +29,7 @@ _NOT_FOUND = (
 
 
 @stored("gain")
-class Gain(NamedTuple):
+class CheckedGain(NamedTuple):
     """A checked gain, its cost per site with its standard error, and how it was found."""
 
     K: Operator
@@ -52,49 +54,45 @@ def judge_gain(problem: Problem, K: Operator, space: Space | None = None) -> Per
     return operator_performance(space, closed, problem.B1, C, problem.weight, problem.discrete)
 
 
-def local_optimum(posed: GainProblem, initial: Array | None) -> Outcome:
-    """Descend from `initial` if it stabilizes, and else from the best start that can be found."""
-    if initial is not None and (start := posed.evaluate(initial)):
-        return optimize_gain(posed, start)
-    guesses = [*_cut_centralized(posed), np.zeros(len(posed.rows))]
-    points = [
-        point for point in map(posed.evaluate, guesses) if point and point.decay > _round_off(posed)
-    ]
-    if initial is not None:
-        guesses.insert(0, initial)
-    start = min(points, key=lambda point: point.cost, default=None)
-    for guess in guesses:
-        start = start or stabilize(posed, guess)
-    if start is None:
-        raise NoGainFound
-    return optimize_gain(posed, start)
+def state_feedback(problem: Problem, modes: Modes, placement: Placement) -> GainProblem:
+    """Pose the search for ``u = K x`` on some modes."""
+    A, B, _, _ = problem.plant.wrapped
+    A, B, weight, noise = map(modes.symbols, (A, B, problem.weight, problem.covariance))
+    return GainProblem(
+        (Case(A, B, None, weight, noise, modes.shares, placement, problem.discrete),)
+    )
 
 
-def describe_search(outcome: Outcome) -> str:
-    if outcome.margin:
-        return f"stopped at a decay rate of about {outcome.margin:.1e}, as the cost ignores a mode"
-    if outcome.stationary:
-        return "a local optimum, optimized to a stationary point"
-    return "improved by local search, which stopped short of a local optimum"
-
-
-def _round_off(posed: GainProblem) -> float:
-    return 1e-13 * float(largest(posed.plant[..., : posed.plant.shape[1]]).max())
-
-
-def _cut_centralized(posed: GainProblem) -> list[Array]:
-    in_modes = np.iscomplexobj(posed.plant)
-    n = posed.plant.shape[1]
-    plant = posed.plant
-    weight = posed.weight
-    if in_modes:
-        halves = slice(n), slice(n, None)
-        plant = np.block([realify(plant[..., half]) for half in halves])
-        weight = np.block([[realify(weight[:, rows, half]) for half in halves] for rows in halves])
-    solutions = solve(LQStack.unconfined(plant, weight, posed.discrete))
+def unconstrained(case: Case) -> Centralized | None:
+    """Return the centralized optimum, or None if its equations are too ill-conditioned."""
+    solutions = regulators(case.A, case.B, case.weight, case.discrete)
     if is_infeasible(solutions.verdict).any():
         raise InfeasibleError(UNSTABILIZABLE)
-    if solutions.verdict.any():
-        return []
-    K = np.array([solutions.gain(member) for member in range(len(plant))])
-    return [posed.project(complexify(K) if in_modes else K)]
+    return centralized(solutions, case.noise, case.shares)
+
+
+def first_guesses(posed: GainProblem) -> tuple[list[Array], float]:
+    """Return the centralized gain cut to the band, and zero; and a bound below every cost."""
+    (case,) = posed.cases
+    if (best := unconstrained(case)) is None:
+        return [np.zeros(posed.size)], 0.0
+    return [case.project(best.gains), np.zeros(posed.size)], best.cost
+
+
+def search_gain(posed: GainProblem, initial: Array | None, effort: float) -> Outcome:
+    """Descend from `initial` if it stabilizes, and else from the best start that can be found."""
+    if initial is not None and (start := posed.evaluate(initial)):
+        return optimize_gain(posed, start, Budget.of(posed.work, effort))
+    guesses, bound = first_guesses(posed)
+    found = local_optimum(posed, guesses if initial is None else [initial, *guesses], effort, bound)
+    if found is None:
+        raise NoGainFound
+    return found
+
+
+def read_effort(effort: object) -> float:
+    if is_scalar(effort) and effort == np.inf:
+        return np.inf
+    if (value := number(effort, "effort")) < 0:
+        raise ValueError(f"effort is {value:g}; pass 0 for the quickest gain, 1, or more")
+    return value

@@ -1,17 +1,15 @@
 """Measure a closed loop against each kind of requirement."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import cast
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from ..._errors import warn
 from ..._limits import require_small_loop
 from ..._numerics.arrays.sparsity import components
-from ..._numerics.arrays.stacks import EPS, Array, Matrices, diagonal, groups, realify, snap
+from ..._numerics.arrays.stacks import EPS, Array, Matrices, diagonal, realify, snap
 from ..._numerics.equations.schur import block_poles
 from ..._numerics.sparse_loops.chain import Amplification, Chain, chain_frequencies, wave_ratios
 from ..._numerics.transfer.curves import (
@@ -22,7 +20,7 @@ from ..._numerics.transfer.curves import (
     resolving_frequencies,
 )
 from ..._numerics.transfer.peak import peak_gains
-from ..._numerics.transfer.responses import Responses
+from ..._numerics.transfer.responses import Responses, Sensitivity
 from ..._spaces.lattices.convolution import from_spectrum
 from ..._spaces.lattices.lattice import Lattice
 from ..._spaces.spectral.fourier import wavenumbers
@@ -45,8 +43,10 @@ _TAP_GRID = 64
 
 def judge(spec: Spec, loop: Instants, stable: bool) -> Finding:
     if isinstance(spec, Decay | Damping):
-        value, pole = slowest_pole(loop) if isinstance(spec, Decay) else _least_damped_pole(loop)
-        return Finding(spec, value, stable, pole)
+        value, pole, mode = (
+            slowest_pole(loop) if isinstance(spec, Decay) else _worst_pole(loop, damping_ratios)
+        )
+        return Finding(spec, value, stable, pole, waves=mode.waves)
     if not stable:
         return Finding(spec, 0.0 if isinstance(spec, DiskMargin) else np.inf, False)
     if isinstance(spec, Gain):
@@ -56,27 +56,25 @@ def judge(spec: Spec, loop: Instants, stable: bool) -> Finding:
     return _string_ratio(cast(StringStable, spec), loop)
 
 
-def slowest_pole(loop: Instants) -> tuple[float, complex]:
-    """Return the decay rate, and the pole s that has it."""
-    rate, pole = _worst_pole(loop, lambda poles: -poles.real)
+def slowest_pole(loop: Instants) -> tuple[float, complex, Modes]:
+    """Return the decay rate, and the pole s and the mode that have it."""
+    rate, pole, mode = _worst_pole(loop, lambda poles: -poles.real)
     if loop.drift and loop.drift.has_slow_neighbours and not loop.space.finite and rate > 0:
         # Ever longer waves decay ever more slowly.
-        return 0.0, 0j
-    return rate, pole
+        return 0.0, 0j, mode
+    return rate, pole, mode
 
 
-def _least_damped_pole(loop: Instants) -> tuple[float, complex]:
-    return _worst_pole(loop, damping_ratios)
-
-
-def _worst_pole(loop: Instants, merit: Callable[[Array], Array]) -> tuple[float, complex]:
+def _worst_pole(loop: Instants, merit: Callable[[Array], Array]) -> tuple[float, complex, Modes]:
     step = loop.loop.step
+    mode = Modes.single(loop.space)
     if loop.space.invariant:
 
         def demerits(modes: Modes) -> Array:
             return -np.sort(merit(laplace_poles(np.linalg.eigvals(loop.dynamics(modes)), step)))
 
-        poles = np.linalg.eigvals(loop.dynamics(loop.search(demerits)[1])[0])
+        mode = loop.search(demerits)[1]
+        poles = np.linalg.eigvals(loop.dynamics(mode)[0])
     else:
         A = loop.sparse_dynamics
         coupled = max(group.shape[1] for group in components(A, "strong"))
@@ -84,7 +82,7 @@ def _worst_pole(loop: Instants, merit: Callable[[Array], Array]) -> tuple[float,
         poles = block_poles(A)
     poles = laplace_poles(poles, step)
     worst = poles[merit(poles).argmin()]
-    return float(merit(worst)), complex(worst.real, abs(worst.imag))
+    return float(merit(worst)), complex(worst.real, abs(worst.imag)), mode
 
 
 def _gain(spec: Gain, loop: Instants) -> Finding:
@@ -112,7 +110,7 @@ def _gain(spec: Gain, loop: Instants) -> Finding:
         grid = _plotted(resolving_frequencies(responses.poles, step), frequency, len(worst.A[0]))
         return grid, responses.gains(grid)[:, 0]
 
-    return Finding(spec, float(gain), True, frequency, frequency, Lazy(curve))
+    return Finding(spec, float(gain), True, frequency, frequency, Lazy(curve), mode.waves)
 
 
 def _plotted(grid: Array, worst: float, states: int = 0) -> Array:
@@ -121,45 +119,12 @@ def _plotted(grid: Array, worst: float, states: int = 0) -> Array:
     return np.unique([*sweep, *(grid if states <= _PLOTTED else []), min(worst, grid[-1])])
 
 
-class Sensitivity:
-    """``|S - 1/2|`` of each input, where S is the mean over some modes."""
-
-    def __init__(self, stack: Matrices, shares: Array, step: float) -> None:
-        self._step = step
-        self._shares = shares
-        self._inputs = stack.D.shape[-1]
-        self._parts = [(inputs, Responses(part, step)) for inputs, part in _own_loops(stack)]
-
-    def __call__(self, frequencies: Array) -> Array:
-        table = np.empty((len(frequencies), self._inputs))
-        for inputs, responses in self._parts:
-            table[:, inputs] = np.abs(responses.mean_diagonal(frequencies, self._shares) - 0.5)
-        return table
-
-    @cached_property
-    def grid(self) -> Array:
-        poles = np.concatenate([responses.poles for _, responses in self._parts])
-        return resolving_frequencies(poles, self._step)
-
-
-def _own_loops(stack: Matrices) -> Iterator[tuple[Array, Matrices]]:
-    """Split the inputs into groups, each with the states through which they come back."""
-    n = stack.A.shape[-1]
-    links = sparse.csr_array(stack.joined().any(axis=0))
-    group = csgraph.connected_components(links, connection="strong")[1]
-    for inputs in groups(group[n:]):
-        states = np.flatnonzero(group[:n] == group[n + inputs[0]])
-        A, B, C, D = stack
-        x, u = states[:, None], inputs[:, None]
-        yield inputs, Matrices(A[:, x, states], B[:, x, inputs], C[:, u, states], D[:, u, inputs])
-
-
 def _disk_margin(spec: DiskMargin, loop: Instants) -> Finding:
     step = loop.loop.step
     if loop.loop.Cu.shape[0] == 0:
         return Finding(spec, np.inf, True)
     previous = np.nan
-    for modes in _sensitivity_grids(loop):
+    for modes in sensitivity_grids(loop):
         A, _, B, _, C, D = loop.at(modes)
         sensitivity = Sensitivity(Matrices(A, B, C, D), modes.shares, step)
         peaks = refined_peaks(sensitivity, sensitivity.grid, _PEAKS)
@@ -189,7 +154,7 @@ def _disk_margin(spec: DiskMargin, loop: Instants) -> Finding:
     return Finding(spec, 1 / peak, True, int(peaks.curves[0]), frequency, Lazy(curve))
 
 
-def _sensitivity_grids(loop: Instants) -> Iterator[Modes]:
+def sensitivity_grids(loop: Instants) -> Iterator[Modes]:
     """Yield ever finer rules for a site's response to its own input, or just the exact one."""
     if not loop.space.invariant:
         yield Modes.single(loop.space)

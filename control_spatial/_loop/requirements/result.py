@@ -23,6 +23,8 @@ class Finding(NamedTuple):
     frequency: float | None = None
     # Frequencies, and the quantity at each.
     curve: Lazy[tuple[Array, Array]] | None = None
+    # The worst wavenumber, as a stack of one.
+    waves: Array | None = None
 
 
 class SpecResult(Result[Finding]):

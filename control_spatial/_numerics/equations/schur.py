@@ -46,3 +46,11 @@ def complex_schur(A: Array) -> tuple[Array, Array]:
     if np.iscomplexobj(A):
         return scipy.linalg.schur(A, "complex")
     return scipy.linalg.rsf2csf(*real_schur(A))
+
+
+def stack_poles(A: Array) -> Array:
+    """Return the eigenvalues of each member of a stack."""
+    if len(A) == 1 and A.shape[-1] > _SHORT_CHAIN:
+        order = triangular_order(A[0])
+        A = A[:, order[:, None], order]
+    return np.linalg.eigvals(A)

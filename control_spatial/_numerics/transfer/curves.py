@@ -48,10 +48,11 @@ def points_from_rest(frequencies: Array, step: float) -> Array:
     return np.expm1(1j * frequencies * step) if step else 1j * frequencies
 
 
-def resolving_frequencies(poles: Array, step: float, spacing: float = _SPACING) -> Array:
+def resolving_frequencies(poles: Array, step: float, spacing: float | None = None) -> Array:
     """Return frequencies from 0 up, so close that no resonance of these poles s falls between."""
     poles = np.unique(poles.real + 1j * np.abs(poles.imag))
     top = np.pi / step if step else _BEYOND * np.abs(poles).max(initial=0.0) or 1.0
+    spacing = spacing or _SPACING
     grid = [0.0]
     while grid[-1] < top:
         distance = np.abs(1j * grid[-1] - poles).min(initial=top)

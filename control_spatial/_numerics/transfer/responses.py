@@ -1,9 +1,12 @@
 """Frequency responses of a stack of dense systems, at many frequencies."""
 
+from collections.abc import Iterator
 from functools import cached_property, partial
 
 import numpy as np
 import scipy.linalg
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from ..arrays.stacks import (
     Array,
@@ -11,6 +14,7 @@ from ..arrays.stacks import (
     adjoint,
     diagonal,
     from_rest,
+    groups,
     inverse,
     largest_gain,
     rest_point,
@@ -19,7 +23,7 @@ from ..arrays.stacks import (
 )
 from ..equations.schur import complex_schur
 from ..geometry.units import balancing_units
-from .curves import laplace_poles, points_from_rest
+from .curves import laplace_poles, points_from_rest, resolving_frequencies
 
 # Eigenvectors serve while no pole's condition number is above this.
 _CONDITION = 1e6
@@ -95,3 +99,39 @@ class Responses:
     def _triangular(self) -> dict[int, tuple[Array, Array]]:
         members = np.flatnonzero(~self._modal).tolist()
         return {member: complex_schur(self._stack.A[member]) for member in members}
+
+
+class Sensitivity:
+    """``|S - 1/2|`` of each input, where S is the mean over some modes."""
+
+    def __init__(
+        self, stack: Matrices, shares: Array, step: float, spacing: float | None = None
+    ) -> None:
+        self._spacing = spacing
+        self._step = step
+        self._shares = shares
+        self._inputs = stack.D.shape[-1]
+        self._parts = [(inputs, Responses(part, step)) for inputs, part in _own_loops(stack)]
+
+    def __call__(self, frequencies: Array) -> Array:
+        table = np.empty((len(frequencies), self._inputs))
+        for inputs, responses in self._parts:
+            table[:, inputs] = np.abs(responses.mean_diagonal(frequencies, self._shares) - 0.5)
+        return table
+
+    @cached_property
+    def grid(self) -> Array:
+        poles = np.concatenate([responses.poles for _, responses in self._parts])
+        return resolving_frequencies(poles, self._step, self._spacing)
+
+
+def _own_loops(stack: Matrices) -> Iterator[tuple[Array, Matrices]]:
+    """Split the inputs into groups, each with the states through which they come back."""
+    n = stack.A.shape[-1]
+    links = sparse.csr_array(stack.joined().any(axis=0))
+    group = csgraph.connected_components(links, connection="strong")[1]
+    for inputs in groups(group[n:]):
+        states = np.flatnonzero(group[:n] == group[n + inputs[0]])
+        A, B, C, D = stack
+        x, u = states[:, None], inputs[:, None]
+        yield inputs, Matrices(A[:, x, states], B[:, x, inputs], C[:, u, states], D[:, u, inputs])

@@ -101,10 +101,15 @@ class Kernel:
             require_dense(lattice.count * max(self.shape), "toarray", "use tosparse(sites)")
         return self.tosparse(sites).toarray()
 
-    def plot(self, ax: Axes | None = None, **kwargs: Any) -> ct.ControlPlot:
-        """Plot the Frobenius norm of each block against its offset."""
+    def plot(self, ax: Axes | None = None, *, log: bool = False, **kwargs: Any) -> ct.ControlPlot:
+        """Plot the Frobenius norm of each block against its offset, or as a map in two dimensions.
+
+        With `log` the sizes are on a logarithmic scale, on which exponential decay is straight.
+        """
         sizes = np.linalg.norm(self._taps.blocks, axis=(1, 2))
-        return _drawing.offset_plot(self._taps.offsets_in(1), sizes, "Frobenius norm", ax, kwargs)
+        return _drawing.offset_plot(
+            self._taps.offsets_in(1), sizes, "Frobenius norm", ax, kwargs, log
+        )
 
     def __getitem__(self, offset: Site) -> Array:
         wanted = integers(offset, "offset").reshape(1, -1)

@@ -1,0 +1,169 @@
+"""Improve the gain of a large network on an estimated cost, and keep only what the check confirms.
+
+Each round draws new probes. The first rounds move sites of one kind together, by amounts that vary
+ever more finely across the network. The last moves every entry on its own.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from ..._log import log
+from ..._numerics.arrays.sparsity import Sparse
+from ..._numerics.arrays.stacks import Array
+from ..._numerics.descent.probed import ProbedCost, SparsePlant, survey
+from ..._numerics.descent.quasi_newton import CAUTIOUS, descend
+from ..._numerics.descent.shared import SharedChange
+from ..._numerics.sparse_loops.performance import Performance
+from ..._problem.problem import Problem
+from ..._spaces.operators import block
+from ..._systems.network import graph_of
+from .search import CheckedGain, judge_gain
+
+# The pieces of the network over which a shared change varies. None frees every entry.
+_STAGES = (0, 4, 4, 16, None)
+_STEPS, _ROUNDS = 20, len(_STAGES)
+# The spacing of the frequencies' logarithms. It is narrowed when a round loses stability.
+_SPACING = 0.4
+# A step that aims to gain more than this share may leap over the barrier at the stability boundary.
+_REACH = 0.1
+# The share of the cost below which a prospect is not worth a round, at an effort of 1.
+_WORTHWHILE = 0.01
+# One step is expected to gain more than it does, so a first round needs a larger prospect.
+_FIRST_PROSPECT = 2
+# Entries of a kind that has fewer are put with those whose other site is a different one.
+_FEWEST_ALIKE = 10
+_MOST_SHARED = 1500
+
+
+def improve_by_probes(
+    problem: Problem, best: CheckedGain, allowed: Sparse, effort: float, rounds: int = _ROUNDS
+) -> tuple[CheckedGain, int]:
+    """Return the best gain, and the number of rounds that improved it."""
+    rows, columns = allowed.nonzero()
+    if effort == 0 or len(rows) == 0:
+        return best, 0
+    position = _positions(problem)
+    A, B, B1, weight = map(
+        sparse.csr_array, (*problem.plant.operators[:2], problem.B1, problem.weight)
+    )
+    order = np.argsort(position[problem.disturbances.layout], kind="stable")
+    plant = SparsePlant(A, B, B1, weight, problem.discrete, rows, columns, order)
+    entries = sparse.csr_array(best.K)[rows, columns]
+    worthwhile = _WORTHWHILE / min(effort, _ROUNDS) ** 2
+
+    improved = 0
+    spacing = _SPACING
+    repeats = int(np.ceil(min(effort, _ROUNDS)))
+    stages = [pieces for pieces in _STAGES[:rounds] for _ in range(repeats)]
+    for seed in range(1, len(stages) + 1):
+        if not stages:
+            break
+        # A prospect far below zero is noise, which only a gain that is far from the best has.
+        span, prospect = survey(plant, entries)
+        log.info("probes expect a step to gain %.2g of the cost", prospect)
+        if abs(prospect) < _FIRST_PROSPECT * worthwhile and not improved:
+            break
+        pieces = stages.pop(0)
+        basis = None if pieces is None else _shared_basis(problem, plant, position, entries, pieces)
+        change, expected = _round(
+            ProbedCost(plant, span, spacing, seed), entries, basis, worthwhile
+        )
+
+        before = best.cost
+        for length in (1.0, 0.5) if expected > worthwhile / 10 else ():
+            K = plant.gain(entries + length * change)
+            found = _judged(problem, K)
+            log.info("round %d expects to gain %.2g, and costs %.6g", seed, expected, found.cost)
+            if found.cost < best.cost - best.error / 10:
+                best = CheckedGain(K, found.cost, found.error, best.how)
+                entries = entries + length * change
+                improved += 1
+            if found.stable:
+                break
+            spacing = max(spacing / 1.5, _SPACING / 4)
+
+        gained = 1 - best.cost / before
+        if gained == 0 and abs(prospect) < 10 * worthwhile:
+            break
+        if max(expected, gained) < worthwhile:
+            # Shared changes have given what they can.
+            stages = [pieces for pieces in stages if pieces is None]
+    return best, improved
+
+
+def _round(
+    cost: ProbedCost, entries: Array, basis: Sparse | None, worthwhile: float
+) -> tuple[Array, float]:
+    """Return a change of the entries, and the share of the estimated cost that it gains."""
+    shared = SharedChange(cost, entries, basis) if basis is not None else None
+    objective = shared or cost
+    start = objective.evaluate(entries if basis is None else np.zeros(basis.shape[1]))
+    if start is None:
+        return 0 * entries, 0.0
+    steps = _STEPS if shared else _STEPS // 2
+    end = descend(objective, start, steps, worthwhile / 100, ridge=CAUTIOUS, reach=_REACH).point
+    return (
+        shared.entries(end.entries) if shared else end.entries
+    ) - entries, 1 - end.cost / start.cost
+
+
+def _judged(problem: Problem, K: Sparse) -> Performance:
+    try:
+        return judge_gain(problem, K)
+    except ValueError:
+        return Performance(False)
+
+
+def _positions(problem: Problem) -> Array:
+    """Return for each site a number from 0 to 1, which changes little along a link."""
+    graph = graph_of(problem.space)
+    order = csgraph.reverse_cuthill_mckee(sparse.csr_array(graph.hears + graph.tells), True)
+    return np.argsort(order) / graph.count
+
+
+def _shared_basis(
+    problem: Problem, plant: SparsePlant, position: Array, entries: Array, pieces: int
+) -> Sparse:
+    """Return changes that entries of one kind share, each a hat over part of the network.
+
+    Entries are of one kind if they join the same input and state of sites that are alike and placed
+    alike. Where their values differ, a change in proportion to those is added.
+    """
+    x = problem.plant.states
+    u = problem.plant.inputs
+    receivers = u.layout[plant.rows]
+    senders = x.layout[plant.columns]
+    orders = np.bincount(x.layout, minlength=len(position))
+    features = np.column_stack(
+        [
+            u.ranks[plant.rows],
+            x.ranks[plant.columns],
+            orders[receivers],
+            orders[senders],
+            receivers - senders,
+        ]
+    )
+    kinds = _numbered(features)
+    rare = np.bincount(kinds)[kinds] < _FEWEST_ALIKE
+    features[rare, -1] = np.where(features[rare, -1] == 0, 0, len(position))
+    kinds = _numbered(features)
+
+    pieces = min(pieces, _MOST_SHARED // (2 * kinds.max() + 2) - 1)
+    along = position[receivers] * max(pieces, 0)
+    knot = along.astype(int)
+    places = (
+        np.tile(np.arange(len(kinds)), 2),
+        _numbered(np.column_stack([np.tile(kinds, 2), np.append(knot, knot + 1)])),
+    )
+    hats = sparse.csr_array((np.append(1 - (along - knot), along - knot), places))
+    means = np.bincount(kinds, entries) / np.bincount(kinds)
+    spread = entries - means[kinds]
+    varied = np.bincount(kinds, spread**2) > _WORTHWHILE * np.bincount(kinds, entries**2)
+    basis = block([[hats, sparse.diags_array(spread * varied[kinds]) @ hats]])
+    basis.eliminate_zeros()
+    return basis[:, np.unique(basis.indices)]
+
+
+def _numbered(rows: Array) -> Array:
+    return np.unique(rows, axis=0, return_inverse=True)[1].ravel()

@@ -1,0 +1,152 @@
+"""A first gain for a large network: the LQR gains of its windows, repaired until it is stable."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from ..._errors import counted
+from ..._log import log
+from ..._numerics.arrays.sparsity import Sparse, scatter
+from ..._numerics.arrays.stacks import Array, rest_point
+from ..._numerics.descent.case import Case, Placement
+from ..._numerics.descent.gain_cost import GainProblem
+from ..._numerics.descent.quasi_newton import descend
+from ..._numerics.descent.starts import stabilize
+from ..._numerics.lq.problems import Goal, LQStack
+from ..._numerics.sparse_loops.adi import Pole
+from ..._numerics.sparse_loops.performance import unstable_pole
+from ..._problem.locality import Locality
+from ..._problem.problem import Problem
+from ..._problem.workers import Runner
+from ..._spaces.graph import Graph
+from ..._systems.network import graph_of
+from ..._windows.interface import Windows
+from ..._windows.network import NetworkWindows
+from .search import CheckedGain, NoGainFound, judge_gain
+
+# Unstable poles that are repaired, one after another, and the states of the patch around each.
+_REPAIRS, _PATCH_STATES = 60, 80
+# A pole is local if a patch holds this share of its participation factors.
+_LOCAL = 0.9
+_PATCH_STEPS, _PATCH_TOLERANCE = 30, 1e-5
+# A pole on the boundary is pushed this share of its distance from rest, and at least this far.
+_PUSH, _LEAST_PUSH = 1e-3, 1e-6
+
+
+class _OpenWindows(NetworkWindows):
+    """Windows that let a disturbance leave, so that each is an ordinary LQR problem."""
+
+    def needed(self, sites: Array) -> Array:
+        return sites[self.state_counts[sites] > 0]
+
+    def pose(self, sites: Array) -> LQStack:
+        confined = super().pose(sites)
+        return LQStack.unconfined(confined.plant, confined.weight, confined.discrete)
+
+
+def window_gain(problem: Problem, hops: int, allowed: Sparse, runner: Runner) -> Sparse:
+    """Take each site's rows from the LQR gain of its window, one hop wider than the band."""
+    plant = problem.plant
+    graph = graph_of(problem.space)
+    # A site's own dynamics may depend on sites that it does not hear.
+    both = Graph(sparse.csr_array(graph.hears + graph.tells))
+    windows = _OpenWindows(
+        replace(problem, plant=plant.on(both)), Locality(hops + 1, hops + 1), hops
+    )
+    n = plant.states.size
+    pieces = []
+    for sites, solutions in Windows.solve(
+        windows, np.unique(plant.inputs.layout), runner, Goal.GUESS
+    ):
+        members = windows.members(sites).rows
+        order = windows.state_counts[sites[0]]
+        for at, places, response in solutions.parts():
+            inputs = members[at, order:] - n
+            own = plant.inputs.layout[inputs] == sites[at, None]
+            pieces.append(
+                (
+                    (response.inputs @ response.entry)[places] * own[..., None],
+                    inputs,
+                    members[at, :order],
+                )
+            )
+    return sparse.csr_array(scatter(pieces, allowed.shape).multiply(allowed))
+
+
+def repaired(problem: Problem, K: Sparse, allowed: Sparse) -> CheckedGain:
+    A, B, _, _ = map(sparse.csr_array, problem.plant.operators)
+    pole = None
+    repairs = 0
+    while pole or not (found := judge_gain(problem, K)).stable:
+        pole = pole or unstable_pole(A + B @ K, problem.discrete)
+        if pole is None or repairs == _REPAIRS:
+            raise NoGainFound
+        log.info("repairing the unstable pole %s", f"{pole.value:.4g}")
+        change = _patch(problem, A + B @ K, K, allowed, pole)
+        K = K + (_push(B, allowed, pole, problem.discrete) if change is None else change)
+        repairs += 1
+        pole = unstable_pole(A + B @ K, problem.discrete)
+    how = (
+        f"from windows, after repairs to {counted(repairs, 'pole')}" if repairs else "from windows"
+    )
+    return CheckedGain(K, found.cost, found.error, how)
+
+
+def _patch(problem: Problem, F: Sparse, K: Sparse, allowed: Sparse, pole: Pole) -> Sparse | None:
+    """Return a change that optimizes the gain around a pole, or None if the pole is not local."""
+    plant = problem.plant
+    share = np.abs(pole.left * pole.right)
+    graph = graph_of(problem.space)
+    B = sparse.csr_array(plant.operators.B)
+    order = csgraph.breadth_first_order(
+        graph.hears, plant.states.layout[share.argmax()], False, False
+    )
+    sites = order[
+        np.cumsum(np.bincount(plant.states.layout, minlength=graph.count)[order]) <= _PATCH_STATES
+    ]
+    x, u = (
+        np.flatnonzero(np.isin(signals.layout, sites)) for signals in (plant.states, plant.inputs)
+    )
+    rows, columns = allowed[u][:, x].nonzero()
+    if share[x].sum() < _LOCAL * share.sum() or len(rows) == 0:
+        return None
+    own = K[u][:, x]
+    both = np.append(x, plant.states.size + u)
+    drive = sparse.csr_array(problem.B1)[x]
+    matrices = (
+        F[x][:, x] - B[x][:, u] @ own,
+        B[x][:, u],
+        sparse.csr_array(problem.weight)[both][:, both],
+        drive @ drive.T,
+    )
+    A, B, weight, noise = (M.toarray()[None] for M in matrices)
+    placement = Placement.plain(rows, columns)
+    posed = GainProblem((Case(A, B, None, weight, noise, np.ones(1), placement, problem.discrete),))
+    entries = own.toarray()[rows, columns]
+    if posed.evaluate(entries):
+        return None
+    if (point := stabilize(posed, entries)) is None:
+        raise NoGainFound
+    change = (
+        descend(posed, point, _PATCH_STEPS, _PATCH_TOLERANCE, point.decay / 10).point.entries
+        - entries
+    )
+    return sparse.csr_array((change, (u[rows], x[columns])), shape=K.shape)
+
+
+def _push(B: Sparse, allowed: Sparse, pole: Pole, discrete: bool) -> Sparse:
+    """Return the least change of the gain that mirrors a pole, to first order."""
+    rows, columns = allowed.nonzero()
+    effect = (pole.left @ B)[rows] * pole.right[columns] / (pole.left @ pole.right)
+    size = abs(pole.value)
+    slope, excess = (
+        ((effect / pole.value).real, np.log(size)) if discrete else (effect.real, pole.value.real)
+    )
+    if not slope.any():
+        raise NoGainFound
+    distance = max(2 * excess, _PUSH * abs(pole.value - rest_point(discrete)), _LEAST_PUSH)
+    return sparse.csr_array(
+        (-distance * slope / (slope @ slope), (rows, columns)), shape=allowed.shape
+    )

@@ -1,0 +1,1 @@
+"""Which links, inputs and sensors of a design matter."""

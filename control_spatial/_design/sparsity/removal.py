@@ -1,0 +1,95 @@
+"""Remove what matters least, a share at a time, and tune the rest again."""
+
+import numpy as np
+
+from ..._log import log
+from ..._numerics.arrays.stacks import Array
+from ..._numerics.descent.gain_cost import GainProblem, Point
+from ..._numerics.descent.optimize import Budget, optimize_gain
+from ..._numerics.descent.pruning import adapted, saliencies
+from ..._numerics.descent.quasi_newton import Outcome, descend
+from ..._numerics.descent.starts import best_start, stabilize
+
+# The share of the units that one round removes, since each ranking holds only near its own gain.
+_SHARE = 0.2
+# The steps that follow a round, and the tolerance of a gain that is returned.
+_POLISH_STEPS, _TOLERANCE = 4, 1e-9
+# When one unit is removed, rivals are tried in earnest: this many, over the work of an evaluation.
+_RIVALS, _RIVAL_STEPS = 40, 15
+
+
+class Remover:
+    """`units` holds the unit of each entry, or -1 for an entry that stays."""
+
+    def __init__(self, problem: GainProblem, values: Array, units: Array) -> None:
+        self._whole = problem
+        self._units = units
+        self.kept = np.arange(len(values))
+        self._problem = problem
+        self._point = problem.evaluate(values) or stabilize(problem, values)
+
+    @property
+    def left(self) -> Array:
+        """The units that are still there."""
+        return np.setdiff1d(self._units[self.kept], [-1])
+
+    def reduce_to(self, count: int) -> Outcome | None:
+        """Return the optimum with so many units, or None if no stable gain was found."""
+        while self._point is not None and len(self.left) > count:
+            if not self._remove(min(len(self.left) - count, int(np.ceil(_SHARE * len(self.left))))):
+                return None
+        if self._point is None:
+            return None
+        budget = Budget.of(self._problem.work, 1)
+        budget = budget._replace(tolerance=max(budget.tolerance, _TOLERANCE))
+        outcome = optimize_gain(self._problem, self._point, budget)
+        self._point = outcome.point
+        return outcome
+
+    def _remove(self, number: int) -> bool:
+        assert self._point
+        left = self.left
+        costs = saliencies(self._point, self._units[self.kept], int(left.max()) + 1)[left]
+        ranked = left[np.argsort(costs, kind="stable")]
+        rivals = int(_RIVALS / self._problem.work)
+        # Few units on a small plant can each be tried, which also lets the other rows adapt.
+        if len(left) <= rivals:
+            number = 1
+        while number > 1:
+            if found := self._without(ranked[:number], _POLISH_STEPS, repair=False):
+                return self._accept(*found)
+            number //= 2
+
+        tried = ranked[: max(1, min(rivals, len(left)))]
+        steps = _RIVAL_STEPS if len(tried) > 1 else _POLISH_STEPS
+        for repair, units in (
+            (False, tried),
+            (False, ranked[len(tried) :][:_RIVALS]),
+            (True, ranked[: max(3, rivals)]),
+        ):
+            trials = [found for unit in units if (found := self._without(unit, steps, repair))]
+            if trials:
+                return self._accept(*min(trials, key=lambda trial: trial[2].cost))
+        return False
+
+    def _without(
+        self, units: Array, steps: int, repair: bool
+    ) -> tuple[Array, GainProblem, Point] | None:
+        assert self._point
+        dropped = np.isin(self._units[self.kept], units)
+        kept = self.kept[~dropped]
+        problem = self._whole.restricted(kept)
+        guess = adapted(self._point, dropped)[~dropped]
+        start = best_start(problem, [guess]) or best_start(problem, [self._point.entries[~dropped]])
+        if start is None and repair:
+            start = stabilize(problem, guess)
+        if start is None:
+            return None
+        return kept, problem, descend(problem, start, steps, _TOLERANCE, start.decay / 100).point
+
+    def _accept(self, kept: Array, problem: GainProblem, point: Point) -> bool:
+        self.kept = kept
+        self._problem = problem
+        self._point = point
+        log.info("with %d units left the cost is %.8g", len(self.left), point.cost)
+        return True

@@ -1,0 +1,1 @@
+"""Tuning a controller of a given structure for the loop as it is deployed."""

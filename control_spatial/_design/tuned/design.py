@@ -1,0 +1,329 @@
+"""The best controller of a given structure that a local search finds for the deployed loop."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import control as ct
+import numpy as np
+from scipy import sparse
+
+from ..._arguments import count, is_scalar
+from ..._circuits.circuit import Subcontrollers
+from ..._circuits.deployment import Deployment, Design, Method, Style
+from ..._circuits.links import link_hops, used_links
+from ..._errors import counted
+from ..._limits import require_small_loop
+from ..._loop.closed import noise_loop, sampled_problem
+from ..._loop.requirements.fitting import require_fit
+from ..._loop.requirements.kinds import Spec, read_specs, slack
+from ..._loop.requirements.result import Finding, SpecResult
+from ..._numerics.arrays.sparsity import Sparse
+from ..._numerics.arrays.stacks import Array, rows_in
+from ..._problem.integral import read_integrand
+from ..._problem.locality import DelayLike
+from ..._problem.problem import Problem, require_costly_inputs, weighted_problem
+from ..._problem.workers import Runner, Submitter, one_blas_thread
+from ..._progress import shown_search
+from ..._spaces.lattices.kernel import Kernel
+from ..._spaces.operators import part, read_operator
+from ..._spaces.space import OperatorLike
+from ..._storage import record_of, stored
+from ..._systems.conversion import System, as_system
+from ..banded.search import read_effort
+from ..summary import describe_delay, summary
+from .posed import Posed
+from .search import BINDING, Confirmed, confirmed_optimum, first_optimum
+from .structure import Pattern, Structure, allowed_integrals, allowed_sensors, structure_of
+from .task import Task, read_noise, read_scenarios, read_tuned_plant
+
+_DIRECT_NOISE = (
+    "RN rules out a direct term in continuous time, where it would pass white noise to u; pass "
+    "order=1 or more, or the sampling period Ts"
+)
+
+
+@stored("tuned design")
+@dataclass(frozen=True, eq=False)
+class Tuned(Method):
+    task: Task
+    structure: Structure
+    costs: Array
+    # For each requirement, the scenario that keeps it least well.
+    findings: list[Finding]
+    how: str
+    # Whether a sweep has removed some of what the structure allowed.
+    thinned: bool = False
+
+    @classmethod
+    def of(cls, task: Task, found: Confirmed) -> Tuned:
+        return cls(task, found.structure, found.costs, found.worst, found.how)
+
+    @property
+    def problem(self) -> Problem:  # type: ignore[override]
+        return self.task.problem
+
+    def subcontrollers(self, style: Style) -> Subcontrollers:
+        return self.deploy(style).subcontrollers
+
+    def deploy(self, style: Style) -> Deployment:
+        return self.task.deployment(self.structure)
+
+
+class TunedDesign(Design[Tuned]):
+    """A controller from the sensors y to the inputs u, as `tune` returns it.
+
+    See Also
+    --------
+    tune, structured_realization, sparsity_sweep
+
+    Examples
+    --------
+    >>> print(cs.tune(cs.models.diffusion(21), 1, 1, band=1, Ts=0.5, delay=1))
+    TunedDesign on a ring of 21 sites, in continuous time
+      plant: 1 state and 1 input per site
+      band:  1
+      order: 0
+      Ts:    0.5
+      delay: 1 periods per hop
+      cost:  0.4... per site
+      gain:  a local optimum, optimized to a stationary point
+    """
+
+    @property
+    def cost(self) -> float:
+        """The cost per site, as the mean over the model and the scenarios."""
+        return float(self._record.costs.mean())
+
+    @property
+    def costs(self) -> Array:
+        """The cost per site in the model, and then in each scenario."""
+        return self._record.costs.copy()
+
+    @property
+    def gain(self) -> Kernel | Sparse:
+        """The direct term K of ``u = K y``, whose last columns are those of any integrals.
+
+        It is a `Kernel` on a lattice, and a sparse array on a network.
+        """
+        structure = self._record.structure
+        k = structure.states.size
+        columns = np.append(k + np.arange(structure.sensors.size), np.arange(structure.integrals))
+        K = part(structure.table(), k + np.arange(structure.inputs.size), columns)
+        return K if isinstance(K, Kernel) else sparse.csr_array(K.multiply(K != 0))
+
+    @property
+    def band(self) -> int:
+        """The most hops that a message travels."""
+        links = used_links(self._record.deployment(Style()).running.circuit)
+        return int(link_hops(self._record.problem.space, links).max(initial=0))
+
+    @property
+    def specs(self) -> tuple[SpecResult, ...]:
+        """A result for each requirement, from the scenario that keeps it least well."""
+        return tuple(map(SpecResult, self._record.findings))
+
+    @cached_property
+    def closed_loop(self) -> System:
+        """The model's loop from unit white noise, of w and then of v, to a root of the cost.
+
+        With Ts it is the loop at the sampling instants, which holds w over each period. Its norm
+        then leaves out what happens between them.
+        """
+        deployment = self._record.deployment(Style())
+        if period := self._record.task.period:
+            problem = self._record.problem
+            sensing = self._record.task.sensing
+            sensing = sensing._replace(sensor=sensing.sensor * period**-0.5)
+            deployment = replace(
+                deployment, problem=sampled_problem(problem, period), sensing=sensing
+            )
+        return as_system(noise_loop(deployment))
+
+    def __repr__(self) -> str:
+        return f"<TunedDesign on {self._record.problem.space}: cost={self.cost:.6g}>"
+
+    def __str__(self) -> str:
+        task = self._record.task
+        structure = self._record.structure
+        cost = f"{self.cost:.10g} per site"
+        if others := len(task.scenarios) - 1:
+            cost += f", the mean over the model and {counted(others, 'scenario')}"
+        own = structure.states.layout[structure.integrals :]
+        text = summary(
+            "TunedDesign",
+            task.problem.actual,
+            band=self.band,
+            order=np.bincount(own).max(initial=0),
+            Ts=f"{task.period:g}" if task.period else None,
+            delay=describe_delay(task.delay),
+            cost=cost,
+            worst=f"{self.costs.max():.10g}" if others else None,
+            gain=self._record.how,
+        )
+        for result in self.specs:
+            binds = slack(result.spec, result.value) <= BINDING
+            text += f"\n  spec:  {result}; it {'binds' if binds else 'does not bind'}"
+        return text
+
+
+def tune(
+    sys: System,
+    Q: OperatorLike,
+    R: OperatorLike,
+    N: OperatorLike | None = None,
+    *,
+    band: float | None = None,
+    mask: OperatorLike | None = None,
+    order: int = 0,
+    Ts: float | None = None,
+    delay: DelayLike | None = None,
+    B1: OperatorLike | None = None,
+    RN: OperatorLike | None = None,
+    integral_action: OperatorLike | None = None,
+    scenarios: Iterable[ct.LTI | Mapping[str, object]] = (),
+    specs: Iterable[Spec] = (),
+    initial: OperatorLike | TunedDesign | None = None,
+    workers: int | None = None,
+    executor: Submitter | None = None,
+    progress: bool = False,
+    effort: float = 1,
+) -> TunedDesign:
+    """Tune a controller ``u = K y`` of a given structure for the loop as it will run.
+
+    The cost is that of `banded_lqr`, but K reads the plant's own outputs. Modes at rest that
+    neither the sensors nor the cost see are left out as drift. The optimum is *local*. Before the
+    design is returned, the check confirms its stability, its cost and its requirements in every
+    scenario.
+
+    Parameters
+    ----------
+    sys : SpatiallyInvariantSystem or NetworkSystem
+        The plant, whose outputs are the sensors. Its D must be zero.
+    Q, R, N, B1
+        As for `localized_lqr`. With `Ts`, R may be singular.
+    band : int, optional
+        An input may read the sensors within so many hops.
+    mask : Kernel or array_like, optional
+        Inputs by outputs: an input may read the sensors at its nonzero entries. With `band`, it
+        narrows the band.
+    order : int, optional
+        The states of each subcontroller, which no other site reads. 0 is a static gain.
+    Ts : float, optional
+        The subcontrollers' sampling period. The plant stays continuous, and the cost covers the
+        time between samples.
+    delay : float or array_like, optional
+        As for `localized_lqr`. It needs `Ts` or a discrete plant.
+    RN : Kernel, array_like or float, optional
+        The intensity of the sensor noise. In continuous time it rules out a direct term.
+    integral_action : Kernel or array_like, optional
+        Rows that combine the outputs. Q also weights their integrals, which follow the states.
+    scenarios : list of plants or dicts, optional
+        A dict holds the keywords ``plant``, ``B1``, ``delay`` and ``lost`` of `check_realization`.
+        The loop must be stable in the model and in each, and the cost is the mean over them all.
+    specs : list of requirements, optional
+        From `control_spatial.specs`. They hold in the model and in each scenario.
+    initial : Kernel, array_like or TunedDesign, optional
+        A direct term, or a design, to start from.
+    workers, executor : optional
+        Evaluate the scenarios in parallel, as for `localized_lqr`. The result is the serial one.
+    progress : bool, optional
+        Show the steps of the search, which needs tqdm.
+    effort : float, optional
+        As for `banded_lqr`.
+
+    Returns
+    -------
+    TunedDesign
+
+    Raises
+    ------
+    InfeasibleError
+        If a mode that is not stable lies beyond these inputs or sensors.
+    ValueError
+        If the search finds no stabilizing controller, or none that meets `specs`. One may exist.
+
+    See Also
+    --------
+    banded_lqr, check_realization, sparsity_sweep
+
+    Examples
+    --------
+    >>> cars = cs.SpatiallyInvariantSystem([[0, 1], [0, 0]], [0, 1], [[1, 0]], sites=9)
+    >>> design = cs.tune(cars, 1, 1, band=0, order=1, Ts=0.2, specs=[cs.specs.DiskMargin(0.6)])
+    >>> design.specs[0].met, cs.structured_realization(design)[0].dt
+    (True, 0.2)
+    """
+    runner = Runner.parse(workers, executor, progress)
+    effort = read_effort(effort)
+    order = count(order, "order")
+    require_small_loop(order, "order", "lower it")
+    plant, period, late = read_tuned_plant(sys, Ts, delay)
+    sensors, hops = allowed_sensors(plant, band, mask)
+    sensing, noisy = read_noise(RN, plant)
+    if period or plant.discrete:
+        noisy = np.zeros_like(noisy)
+    if noisy.any() and order == 0:
+        raise ValueError(_DIRECT_NOISE)
+
+    nothing = sensors.where(np.zeros(len(sensors.rows), dtype=bool))
+    pattern = Pattern(sensors, nothing, nothing, nothing.rows, noisy)
+    integrals = None
+    if integral_action is not None:
+        rows, holders = read_integrand(integral_action, plant.outputs, "output")
+        integrand = plant.space.entries(rows)
+        readable = allowed_integrals(plant, sensors, integrand, holders, hops, mask is not None)
+        pattern = Pattern(sensors, readable, integrand, holders, noisy)
+        integrals = rows @ plant.operators.C, holders
+    problem = weighted_problem(plant, Q, R, N, B1, integrals)
+    if not period:
+        require_costly_inputs(problem, "R is singular", "make R positive definite, or pass Ts")
+    states = plant.states.size + order * len(np.unique(plant.inputs.layout))
+    require_small_loop(states, "tune", "lower order, or tune a lattice of such sites")
+
+    structures = [structure_of(plant, pattern, each) for each in range(order + 1)]
+    task = Task(problem, sensing, period, late, (), read_specs(specs))
+    task = replace(task, scenarios=read_scenarios(scenarios, task.sketch(structures[-1])))
+    for each in Posed(task, structures[-1], runner).scenarios if task.specs else ():
+        require_fit(task.specs, each.loop)
+    start = _read_initial(initial, structures[-1])
+
+    # Scenarios are summed in one order and on one thread each, wherever they run.
+    threads = one_blas_thread() if len(task.scenarios) > 1 else nullcontext()
+    with shown_search(runner.progress), threads:
+        posed, outcome = first_optimum(task, structures, start, runner, effort)
+        return TunedDesign(Tuned.of(task, confirmed_optimum(posed, outcome, effort)))
+
+
+def _read_initial(initial: object, structure: Structure) -> Structure | None:
+    if initial is None:
+        return None
+    space = structure.space
+    p = structure.sensors.size
+    q = structure.integrals
+    if isinstance(initial, TunedDesign):
+        other = record_of(initial).structure
+        if (other.sensors.size, other.inputs.size, other.integrals, other.space.ndim) != (
+            p,
+            structure.inputs.size,
+            q,
+            space.ndim,
+        ):
+            raise ValueError(
+                "initial was tuned for other inputs, sensors or integrals; leave it out"
+            )
+        return other
+    width = p if is_scalar(initial) else space.read(initial, "initial", None).shape[1]
+    shape = structure.inputs.size, p + q if width == p + q else p
+    found = space.entries(read_operator(initial, "initial", space, shape, "inputs by outputs"))
+    k = structure.states.size
+    columns = np.where(found.columns < p, k + found.columns, found.columns - p)
+    given = replace(structure, free=found._replace(rows=k + found.rows, columns=columns))
+    if not rows_in(given.keys(), structure.keys()).all():
+        raise ValueError(
+            "initial has an entry outside band or mask, or one that RN rules out; set it to zero"
+        )
+    return given

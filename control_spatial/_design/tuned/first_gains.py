@@ -1,0 +1,190 @@
+"""Guesses at a tuned controller, and the reason where there can be none."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+
+from ..._errors import InfeasibleError, list_sites
+from ..._numerics.arrays.stacks import EPS, Array, adjoint, from_rest, rest_point
+from ..._numerics.descent.case import Case, mean_speed
+from ..._numerics.descent.centralized import centralized, fit_gain, regulators
+from ..._numerics.descent.gain_cost import GainProblem
+from ..._numerics.descent.optimize import loop_speed
+from ..._numerics.descent.quasi_newton import CAUTIOUS
+from ..._numerics.descent.starts import growth_rate
+from ..._numerics.equations.stability import decay_rates
+from ..._numerics.lq.problems import Goal
+from ..._windows.optima.optimum import is_infeasible
+from .structure import Structure
+
+# Larger loops are not worth a centralized Riccati equation while the zero gain stabilizes.
+_RICCATI_STATES = 400
+# A new state drives its inputs with this share of the gain that would double the cost.
+_COUPLING = 0.05
+# A sensor without noise gets this share of its signal's variance, for a Kalman filter to exist.
+_LEAST_NOISE = 1e-6
+# A mode has a part in the sites where it is at least this share of its largest.
+_INVOLVED = 0.1
+_SUSPECTS = 100
+
+
+def open_case(problem: GainProblem, case: Case) -> tuple[Case, Array, Array]:
+    """Return a case with its fixed entries closed, and the inputs and outputs that are tuned."""
+    rows, columns, phases = (table[..., : problem.size] for table in case.placement)
+    live = np.abs(phases).max(axis=0, initial=0) > 0
+    A = case.closed(problem.whole(np.zeros(problem.size)))
+    return replace(case, A=A), np.unique(rows[live]), np.unique(columns[live])
+
+
+def static_guesses(problem: GainProblem) -> tuple[list[Array], float]:
+    """Return the gain nearest to the model's centralized one, and zero; and a bound on the cost."""
+    zero = np.zeros(problem.size)
+    case, inputs, _ = open_case(problem, problem.cases[0])
+    n = case.A.shape[1]
+    if problem.size == 0 or (n > _RICCATI_STATES and problem.evaluate(zero)):
+        return [zero], 0.0
+    kept = np.append(np.arange(n), n + inputs)
+    weight = case.weight[:, kept[:, None], kept]
+    best = None
+    with suppress(ValueError):
+        solutions = regulators(case.A, case.B[..., inputs], weight, case.discrete)
+        best = centralized(solutions, case.noise, case.shares)
+    if best is None:
+        return [zero], 0.0
+    bound = best.cost + case.constant if len(problem.cases) == 1 else 0.0
+    K = np.zeros((*case.B.shape[::2], n), dtype=best.gains.dtype)
+    K[:, inputs] = best.gains
+    if case.C is None:
+        scale = case.shares.sum() * len(case.placement.rows)
+        return [case.project(K)[: problem.size] / scale, zero], bound
+
+    # Fit K C to the centralized gain, in the mean square over the motions of its own loop.
+    ideal = replace(case, A=case.A + case.B @ K, sensor_noise=None)
+    fitted = fit_gain(ideal.regularized(CAUTIOUS / 100), K, problem.row_groups, problem.size)
+    return [zero] if fitted is None else [fitted, zero], bound
+
+
+def grown(lower: Structure, higher: Structure, problem: GainProblem, seed: int) -> Array | None:
+    """Return the gain of a lower order, with each new state a lag that is slightly coupled.
+
+    An uncoupled state would be a saddle point.
+    """
+    generator = np.random.default_rng(seed)
+    values = higher.values_from(lower)
+    rows, columns = higher.free[:2]
+    first, k = lower.states.size, higher.states.size
+    new_row, new_column = ((at >= first) & (at < k) for at in (rows, columns))
+    speed = loop_speed(problem, values)
+    rates = speed * 10 ** generator.uniform(-0.7, 0.7, k)
+    if problem.discrete:
+        # The table holds the change in a step over the step's length.
+        rates = np.minimum(rates, 0.9) / problem.cases[0].B[0, :, -1].real.max()
+    own = new_row & (rows == columns)
+    values[own] = -rates[rows[own]]
+
+    watchful = problem.regularized(CAUTIOUS)
+    if (growth := growth_rate(problem, values)) >= 0:
+        watchful = watchful.damped(growth + speed / 3)
+    if (point := watchful.evaluate(values)) is None:
+        return None
+    reading = new_row & ~new_column
+    spreads = np.sqrt(point.found.variances[reading] * np.bincount(rows[reading])[rows[reading]])
+    draws = generator.standard_normal(len(values))
+    values[reading] = rates[rows[reading]] * draws[reading] / np.where(spreads > 0, spreads, np.inf)
+    if (point := watchful.evaluate(values)) is None:
+        return None
+    driving = new_column & (rows >= k)
+    # Downhill, if the gradient says which way that is.
+    signs = np.where(point.gradient == 0, 1.0, -np.sign(point.gradient))
+    values[driving] = (_COUPLING * point.scales * signs * np.abs(draws))[driving]
+    return values
+
+
+def lqg_guess(problem: GainProblem, structure: Structure, step: float) -> Array | None:
+    """Return a copy of the centralized LQG controller at each site, if the states suffice."""
+    case = problem.cases[0]
+    k = structure.states.size
+    m = structure.inputs.size
+    p = structure.sensors.size
+    n = case.A.shape[1] - k
+    sites = np.unique(structure.inputs.layout)
+    if len(case.A) > 1 or structure.integrals or case.C is None or k < n * len(sites):
+        return None
+    if case.C.shape[1] != k + p or len(case.placement.rows) > 1:
+        return None
+    A, B, C = case.A[0, :n, :n].real, case.B[0, :n, :m].real, case.C[0, k:, :n].real
+    kept = np.append(np.arange(n), n + k + np.arange(m))
+    W = case.weight[0][np.ix_(kept, kept)].real
+    S = case.noise[0, :n, :n].real
+    V = case.sensor_noise.own[0, k:, k:].real if case.sensor_noise else np.zeros((p, p))
+    V = V + _LEAST_NOISE * np.diag(
+        np.where(np.diag(V) > 0, 0, np.diag(C @ S @ C.T) + np.trace(S) * EPS**0.5)
+    )
+    control = regulators(A[None], B[None], W[None], case.discrete)
+    filtering = regulators(A.T[None], C.T[None], scipy.linalg.block_diag(S, V)[None], case.discrete)
+    if control.verdict.any() or filtering.verdict.any():
+        return None
+    K = control.gain(0)
+    L = -filtering.gain(0).T
+
+    # Spare states are lags that nothing drives.
+    table = np.zeros((k + m, k + p))
+    table[:k, :k] = -np.eye(k) * (
+        0.5 / step if case.discrete else mean_speed(np.linalg.eigvals(A + B @ K), False)
+    )
+    for site in sites.tolist():
+        own = structure.states.in_cell(site)[:n]
+        inputs = structure.inputs.in_cell(site)
+        table[np.ix_(own, own)] = from_rest(A + B @ K - L @ C, case.discrete) / step
+        table[own, k:] = L / step
+        table[np.ix_(k + inputs, own)] = K[inputs]
+    return table[structure.free.rows, structure.free.columns]
+
+
+def require_reachable(problem: GainProblem, sites_of: Callable[[int], Array]) -> None:
+    """Raise if a mode that is not stable lies beyond the inputs or the sensors that are tuned."""
+    for number, whole in enumerate(problem.cases):
+        case, inputs, outputs = open_case(problem, whole)
+        C = case.on_states(np.eye(case.A.shape[1] if case.C is None else case.C.shape[1])[None])
+        C = np.broadcast_to(C, (len(case.A), *C.shape[1:]))
+        for A, B, fault in (
+            (case.A, case.B[..., inputs], "these inputs cannot move it; add an input there"),
+            (
+                adjoint(case.A),
+                adjoint(C[:, outputs]),
+                "these sensors cannot see it; add a sensor there, or widen band or mask",
+            ),
+        ):
+            one = np.tile(np.eye(A.shape[1] + B.shape[2], dtype=A.dtype), (len(A), 1, 1))
+            stuck = is_infeasible(regulators(A, B, one, case.discrete, Goal.VERDICT).verdict)
+            if stuck.any():
+                mode = stuck.argmax()
+                pole, shape = _hidden_mode(A[mode], B[mode], case.discrete)
+                sites = np.unique(sites_of(number)[shape >= _INVOLVED * shape.max()])
+                where = f"scenarios[{number - 1}]" if number else "sys"
+                drift = (
+                    " (or let Q ignore it, which makes it drift)"
+                    if "see" in fault and abs(pole - rest_point(case.discrete)) < EPS**0.25
+                    else ""
+                )
+                raise InfeasibleError(
+                    f"{where} has a mode at {list_sites(sites)} that is not stable (its pole is "
+                    f"{np.real_if_close(np.round(pole, 6)) + 0:.4g}), and {fault}{drift}",
+                    sites,
+                )
+
+
+def _hidden_mode(A: Array, B: Array, discrete: bool) -> tuple[complex, Array]:
+    """Return the pole that fails the test of Popov, Belevitch and Hautus worst, and its sizes."""
+    poles = np.linalg.eigvals(A)
+    rates = decay_rates(poles, discrete)
+    suspects = poles[rates <= max(rates.min(), 0.0) + EPS**0.25 * np.abs(poles).max()]
+    trials = [
+        np.linalg.svd(np.hstack([A - pole * np.eye(len(A)), B]), full_matrices=False)
+        for pole in suspects[:_SUSPECTS]
+    ]
+    worst = int(np.argmin([sizes[-1] for _, sizes, _ in trials]))
+    return complex(suspects[worst]), np.abs(trials[worst][0][:, -1])

@@ -1,0 +1,291 @@
+"""The search for a tuned controller: a start, rising orders, finer grids, and the requirements."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._log import log
+from ..._loop.requirements.kinds import StringStable, slack
+from ..._loop.requirements.result import Finding, SpecResult
+from ..._loop.verdict import Trial
+from ..._numerics.arrays.stacks import Array
+from ..._numerics.descent.constrained import Constrained, constrain
+from ..._numerics.descent.gain_cost import Point
+from ..._numerics.descent.optimize import MARGIN, Budget, describe_effort, loop_speed, optimize_gain
+from ..._numerics.descent.quasi_newton import Outcome, descend
+from ..._numerics.descent.starts import best_start, local_optimum, seeded_starts, stabilize
+from ..._numerics.transfer.curves import laplace_poles
+from ..._problem.workers import Runner
+from ..banded.on_lattice import MOST_POINTS
+from ..banded.search import NoGainFound
+from .first_gains import grown, lqg_guess, require_reachable, static_guesses
+from .posed import Posed
+from .structure import Structure
+from .task import Task
+
+_NOT_FOUND = (
+    "no stabilizing controller was found with this structure, though one may exist; widen band or "
+    "mask, raise order or effort, shorten Ts or delay, or pass a stabilizing gain as initial"
+)
+# The seeded starts at each order of the smallest problem, and the steps with which each is judged.
+_GROWTHS, _GROWTH_STEPS = 6, 60
+# A grid serves once a finer one changes the cost by less than this share.
+_SETTLED, _MOST_DOUBLINGS = 1e-9, 6
+# Each requirement is first tightened by this share, so that round-off cannot decide the check.
+_BACKOFF = 2e-8
+# The rounds in which the check may send the search back, and the other starts that are tried.
+_ROUNDS, _RESTARTS = 7, 6
+# Of many requirements and scenarios, a search takes on so many at a time.
+_FOLLOWED = 3
+# A requirement within this share of its limit binds.
+BINDING = 1e-3
+# The search and the check compute the cost in different ways, and must agree to this share.
+_AGREEMENT = 1e-3
+
+
+class Confirmed(NamedTuple):
+    """A structure with its values, and what the check found in each scenario."""
+
+    structure: Structure
+    costs: Array
+    findings: list[list[Finding]]
+    how: str
+
+    @property
+    def worst(self) -> list[Finding]:
+        """For each requirement, the scenario that keeps it least well."""
+        return [
+            min(each, key=lambda found: slack(found.spec, found.value))
+            for each in zip(*self.findings, strict=True)
+        ]
+
+    @property
+    def shortfall(self) -> float:
+        return max((-slack(found.spec, found.value) for found in self.worst), default=0.0)
+
+
+def first_optimum(
+    task: Task,
+    structures: Sequence[Structure],
+    initial: Structure | None,
+    runner: Runner,
+    effort: float,
+) -> tuple[Posed, Outcome]:
+    """Optimize without the requirements. `structures` holds one for each order, from 0 up."""
+    final = Posed(task, structures[-1], runner)
+    problem = final.problem
+    given = None if initial is None else final.structure.values_from(initial)
+    if given is not None and (start := problem.evaluate(given)):
+        return final, optimize_gain(problem, start, Budget.of(problem.work, effort))
+
+    def diagnose() -> None:
+        def sites_of(number: int) -> Array:
+            each = final.scenarios[number]
+            return np.zeros(each.size, dtype=int) if each.loop.space.invariant else each.state_sites
+
+        require_reachable(problem, sites_of)
+
+    lower = final if len(structures) == 1 else Posed(task, structures[0], runner)
+    guesses, bound = static_guesses(lower.problem)
+    if initial is not None:
+        guesses.insert(0, lower.structure.values_from(initial))
+    outcome = local_optimum(
+        lower.problem, guesses, effort, bound, diagnose if lower is final else None
+    )
+    reached = lower.structure.with_values(outcome.point.entries if outcome else guesses[0])
+    if outcome is None and lower is not final:
+        diagnose()
+
+    if lower is not final:
+        lqg = lqg_guess(problem, final.structure, task.step)
+        if lqg is not None and (start := problem.evaluate(lqg)):
+            log.info("the structure holds the LQG controller, which is the start")
+            found = optimize_gain(problem, start, Budget.of(problem.work, effort))
+            if outcome is None or found.point.cost <= outcome.point.cost:
+                return final, found
+    for structure in structures[1:]:
+        posed = final if structure is structures[-1] else Posed(task, structure, runner)
+        log.info("raising the order to %d states in all", structure.states.size)
+        reached, outcome = _raise_order(reached, posed, effort)
+    if outcome is None:
+        raise NoGainFound(_NOT_FOUND)
+    return final, outcome
+
+
+def _raise_order(lower: Structure, posed: Posed, effort: float) -> tuple[Structure, Outcome | None]:
+    problem = posed.problem
+    budget = Budget.of(problem.work, effort)
+    count = int(np.clip(np.ceil(min(effort, _GROWTHS) * _GROWTHS / np.sqrt(problem.work)), 1, None))
+    guesses = [grown(lower, posed.structure, problem, seed) for seed in range(count)]
+    usable = [guess for guess in guesses if guess is not None]
+    points: list[Point] = []
+    for guess in usable:
+        if start := best_start(problem, [guess]) or stabilize(problem, guess, quick=bool(points)):
+            margin = min(MARGIN * loop_speed(problem, start.entries), start.decay / 2)
+            points.append(
+                descend(problem, start, min(_GROWTH_STEPS, budget.steps), margin=margin).point
+            )
+    if points:
+        outcome: Outcome | None = optimize_gain(
+            problem, min(points, key=lambda point: point.cost), budget
+        )
+    else:
+        outcome = local_optimum(problem, usable, effort) if usable else None
+    values = (
+        outcome.point.entries if outcome else next(iter(usable), posed.structure.values_from(lower))
+    )
+    return posed.structure.with_values(values), outcome
+
+
+def confirmed_optimum(posed: Posed, outcome: Outcome, effort: float) -> Confirmed:
+    """Refine the grid, meet the requirements, and have the check confirm it all."""
+    posed, outcome = _on_settled_grid(posed, outcome, effort)
+    posed = (
+        replace(posed, corner=_slowest_frequency(posed, outcome)) if _has_string(posed) else posed
+    )
+    best = _meet_requirements(posed, outcome, effort)
+    if best.shortfall > 0 and posed.constraints:
+        problem = posed.problem
+        count = int(min(effort, _RESTARTS) * _RESTARTS / problem.work)
+        for start in seeded_starts(problem, outcome.point.entries, count):
+            log.info("the requirements are not met, so the search starts elsewhere")
+            with suppress(NoGainFound):
+                other = _meet_requirements(posed, Outcome(start, False), effort, near=True)
+                best = min(best, other, key=lambda result: result.shortfall)
+            if best.shortfall <= 0:
+                break
+    if best.shortfall > 0:
+        reached = "; ".join(str(SpecResult(found)) for found in best.worst)
+        raise NoGainFound(
+            "no controller was found that meets specs, though one may exist. The best values "
+            f"reached are: {reached}. Relax those that are not met, widen band or mask, or raise "
+            "order"
+        )
+    return best
+
+
+def _on_settled_grid(posed: Posed, outcome: Outcome, effort: float) -> tuple[Posed, Outcome]:
+    while not posed.exact:
+        finer = posed.finer()
+        if posed.doublings == _MOST_DOUBLINGS or len(finer.problem.cases[0].A) > MOST_POINTS // 2:
+            return posed, Outcome(outcome.point, False, outcome.margin)
+        point = finer.problem.evaluate(outcome.point.entries)
+        settled = point and abs(point.cost - outcome.point.cost) <= _SETTLED * point.cost
+        if settled and not posed.nearly_exact:
+            break
+        log.info("the cost has not settled, so the grid of wavenumbers is doubled")
+        while settled and not finer.exact:
+            finer = finer.finer()
+        posed = finer
+        outcome = resumed(posed, outcome.point.entries, effort)
+    return posed, outcome
+
+
+def resumed(posed: Posed, entries: Array, effort: float) -> Outcome:
+    problem = posed.problem
+    if (start := problem.evaluate(entries) or stabilize(problem, entries)) is None:
+        raise NoGainFound(_NOT_FOUND)
+    return optimize_gain(problem, start, Budget.of(problem.work, effort))
+
+
+def _meet_requirements(
+    posed: Posed, outcome: Outcome, effort: float, near: bool = False
+) -> Confirmed:
+    backoff = _BACKOFF
+    results = []
+    for _ in range(_ROUNDS):
+        violation = 0.0
+        if posed.constraints:
+            outcome, violation = _constrained(posed, outcome, backoff, near)
+        result = _checked(posed, outcome, effort)
+        if result is None:
+            if posed.exact or posed.doublings >= _MOST_DOUBLINGS:
+                break
+            log.info("the check finds an unstable wavenumber between those of the grid")
+            posed = posed.finer()
+            outcome = resumed(posed, outcome.point.entries, effort)
+            continue
+        results.append(result)
+        if result.shortfall <= 0 or violation > 0:
+            break
+
+        # The search has kept its own constraints, so the check has seen something that it did not.
+        log.info("the check finds the requirements missed by %.2g", result.shortfall)
+        if (
+            _has_string(posed)
+            and not posed.guarded
+            and any(each.loop.space.invariant for each in posed.scenarios)
+        ):
+            posed = replace(posed, guarded=True)
+            outcome = resumed(posed, outcome.point.entries, effort)
+            continue
+        watched = [
+            (number, found.waves)
+            for number, each in enumerate(result.findings)
+            for found in each
+            if found.waves is not None
+        ]
+        posed = replace(posed, watched=(*posed.watched, *watched))
+        backoff = max(10 * backoff, min(result.shortfall / 10, BINDING / 10)) + (
+            result.shortfall if len(results) > 2 else 0
+        )
+        near = True
+    if not results:
+        raise NoGainFound(_NOT_FOUND)
+    return min(results, key=lambda result: max(result.shortfall, 0.0))
+
+
+def _constrained(posed: Posed, outcome: Outcome, backoff: float, near: bool) -> Constrained:
+    """Follow the worst few of many constraints, and add any other that the result then misses."""
+    every = posed.constraints
+    followed = list(every) if len(every) <= 2 * _FOLLOWED else []
+    found = None
+    while found is None or (found.violation == 0 and len(followed) < len(every)):
+        others = [number for number in every if number not in followed]
+        worst = np.array(
+            [each.worst for each in posed.each_violation(others, outcome.point.entries)]
+        )
+        if found and worst.max() <= -backoff / 2:
+            break
+        followed += [others[k] for k in np.argsort(-worst, kind="stable")[:_FOLLOWED]]
+        violations = partial(posed.violations, followed)
+        found = constrain(posed.problem, violations, outcome, backoff, near or found is not None)
+        outcome = found.outcome
+    return found
+
+
+def _checked(posed: Posed, outcome: Outcome, effort: float) -> Confirmed | None:
+    """Close the subcontrollers as the check does, and return None if a scenario is unstable."""
+    task = posed.task
+    structure = posed.structure.with_values(outcome.point.entries)
+    deployment = task.deployment(structure)
+    costs, findings = [], []
+    for scenario in task.scenarios:
+        trial = Trial(deployment, scenario, drift=True, exact=True)
+        if not trial.performance.stable:
+            return None
+        costs.append(trial.performance.cost)
+        findings.append(trial.findings(task.specs, True))
+    if (
+        posed.exact
+        and not posed.guarded
+        and abs(np.mean(costs) - outcome.point.cost) > _AGREEMENT * np.mean(costs)
+    ):
+        raise ValueError(
+            f"sys is too ill-conditioned: the search finds the cost {outcome.point.cost:.6g}, and "
+            f"the check {np.mean(costs):.6g}; choose better units, or weight every state a little"
+        )
+    return Confirmed(structure, np.array(costs), findings, describe_effort(outcome, effort))
+
+
+def _has_string(posed: Posed) -> bool:
+    return any(isinstance(spec, StringStable) for spec in posed.task.specs)
+
+
+def _slowest_frequency(posed: Posed, outcome: Outcome) -> float:
+    poles = laplace_poles(posed.problem.poles(outcome.point.entries), float(posed.task.dt or 0))
+    return float(np.abs(poles).min())

@@ -1,0 +1,240 @@
+"""Which entries of a controller are tuned.
+
+A controller is one table from its signals (xi, y) to (xi', u). In discrete time the table holds
+``(xi+ - xi) / step``, so an entry means the same at any sampling period. The integrals come first
+among the states, so that a higher order only adds states at the end.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from ..._circuits.circuit import Circuit
+from ..._circuits.forms.composition import plain_form
+from ..._circuits.links import slowed
+from ..._numerics.arrays.stacks import Array
+from ..._problem.locality import Delay
+from ..._spaces.lattices.lattice import Lattice, sites_within
+from ..._spaces.operators import magnitude, read_operator, transposed
+from ..._spaces.signals import Signals
+from ..._spaces.space import Entries, Operator, Space, joined_entries
+from ..._storage import stored
+from ..._systems.model import Model
+from ..._systems.network import graph_of
+from ..._types import Timebase
+from ..banded.design import single_band
+
+
+@stored("structure")
+@dataclass(frozen=True, eq=False)
+class Structure:
+    states: Signals
+    sensors: Signals
+    inputs: Signals
+    # The number of integrals, and the entries that make them.
+    integrals: int
+    fixed: Entries
+    # The entries that are tuned, with their present values.
+    free: Entries
+
+    @property
+    def space(self) -> Space:
+        return self.sensors.space
+
+    @cached_property
+    def rows(self) -> Signals:
+        return self.states.joined(self.inputs)
+
+    @cached_property
+    def columns(self) -> Signals:
+        return self.states.joined(self.sensors)
+
+    @cached_property
+    def entries(self) -> Entries:
+        return joined_entries([self.free, self.fixed], self.free.ring)
+
+    def with_values(self, values: Array) -> "Structure":
+        return replace(self, free=self.free._replace(values=values))
+
+    def table(self) -> Operator:
+        return self.space.assemble(self.entries, (self.rows.size, self.columns.size))
+
+    def circuit(self, dt: Timebase, step: float, delay: Delay | None) -> Circuit:
+        k = self.states.size
+        table = self.table()
+        if dt:
+            scales = np.where(np.arange(self.rows.size) < k, step, 1.0)
+            kept = self.space.identity(self.rows.size, k) @ self.space.identity(
+                k, self.columns.size
+            )
+            table = self.space.diagonal(scales) @ table + kept
+        circuit = plain_form(table, (self.states, self.sensors, self.inputs), dt)
+        return slowed(replace(circuit, integrators=np.arange(self.integrals)), delay)
+
+    def keys(self) -> Array:
+        """Name each free entry in a way that further states do not change."""
+        k = self.states.size
+        rows, columns = (np.where(at < k, -1 - at, at - k) for at in self.free[:2])
+        return np.column_stack([rows, columns, self.free.offsets])
+
+    def values_from(self, other: "Structure") -> Array:
+        """Return another structure's values at these entries, and zero where it has none."""
+        both = np.vstack([self.keys(), other.keys()])
+        kinds = np.unique(both, axis=0, return_inverse=True)[1].ravel()
+        values = np.zeros(len(both))
+        values[kinds[len(self.free.rows) :]] = other.free.values
+        return values[kinds[: len(self.free.rows)]]
+
+
+class Pattern(NamedTuple):
+    """What each input may read, as entries of inputs by sensors and of inputs by integrals."""
+
+    sensors: Entries
+    integrals: Entries
+    # The rows that are integrated, and the cell of each integral.
+    integrand: Entries
+    holders: Array
+    # Which sensors are too noisy for a direct term.
+    noisy: Array
+
+
+def allowed_sensors(plant: Model, band: object, mask: object) -> tuple[Entries, float]:
+    """Return the entries of inputs by sensors that may be nonzero, and the band."""
+    space = plant.space
+    shape = plant.inputs.size, plant.outputs.size
+    if band is None and mask is None and space.count > 1:
+        raise TypeError("band and mask are both missing; pass one, or both, to say who reads what")
+    hops = np.inf if band is None else single_band(band)
+    if mask is None:
+        return _within_band(plant.inputs, plant.outputs, hops), hops
+
+    given = read_operator(
+        mask, "mask", space, shape, "a row for each input, a column for each output"
+    )
+    found = space.entries(magnitude(given))
+    distances = _hops(found, plant.inputs, plant.outputs)
+    if band is None and np.isinf(distances).any():
+        at = np.isinf(distances).argmax()
+        raise ValueError(
+            f"mask lets input {found.rows[at]} read output {found.columns[at]}, but no path of the "
+            "graph leads from that sensor to it; set that entry to zero, or add the link with "
+            "graph="
+        )
+    found = found.where((distances <= hops) & np.isfinite(distances))
+    return found._replace(ring=found.ring or _ring(space, found.offsets)), hops
+
+
+def allowed_integrals(
+    plant: Model, sensors: Entries, integrand: Entries, holders: Array, hops: float, masked: bool
+) -> Entries:
+    """Let an input read the integrals within the band; under a mask, those of its own sensors."""
+    space = plant.space
+    integrals = Signals(space, holders, "z")
+    span = _hops(integrand, integrals, plant.outputs).max(initial=0)
+    if span > hops or np.isinf(span):
+        raise ValueError(
+            f"integral_action joins sensors that are {span:g} hops apart, which is outside "
+            f"band={hops}; widen the band, or integrate each site's own sensors"
+        )
+    if not masked:
+        return _within_band(plant.inputs, integrals, hops)
+
+    def ones(found: Entries, shape: tuple[int, int]) -> Operator:
+        return space.assemble(found._replace(values=np.ones(len(found.rows))), shape)
+
+    mask = ones(sensors, (plant.inputs.size, plant.outputs.size))
+    summed = ones(integrand, (len(holders), plant.outputs.size))
+    shared = space.entries(mask @ transposed(summed))
+    whole = shared.where(shared.values > np.bincount(integrand.rows)[shared.columns] - 0.5)
+    distances = _hops(whole, plant.inputs, integrals)
+    found = whole.where((distances <= hops) & np.isfinite(distances))
+    if len(unread := np.setdiff1d(np.arange(len(holders)), found.columns)):
+        raise ValueError(
+            f"mask lets no input read all the sensors in row {unread[0]} of integral_action, so "
+            "none may use that integral; widen mask, or drop the row"
+        )
+    return found
+
+
+def structure_of(plant: Model, pattern: Pattern, order: int) -> Structure:
+    """Give each site that has an input `order` states of its own."""
+    space = plant.space
+    q = len(pattern.holders)
+    active = np.unique(plant.inputs.layout)
+    states = Signals(space, np.append(pattern.holders, np.tile(active, order)), "xi")
+    k = states.size
+
+    # What each input may read, in the columns of the table.
+    reads = joined_entries(
+        [pattern.sensors._replace(columns=k + pattern.sensors.columns), pattern.integrals]
+    )
+    noisy = np.append(np.zeros(k, dtype=bool), pattern.noisy)
+    pieces = [reads._replace(rows=k + reads.rows).where(~noisy[reads.columns])]
+    for place, cell in enumerate(active.tolist() if order else []):
+        own = q + place + len(active) * np.arange(order)
+        pieces += _filter_entries(reads, plant.inputs.in_cell(cell), own, k)
+    free = joined_entries(pieces, pattern.sensors.ring)
+    fixed = pattern.integrand._replace(columns=k + pattern.integrand.columns)
+    free = free._replace(values=np.zeros(len(free.rows)))
+    return Structure(states, plant.outputs, plant.inputs, q, fixed, free)
+
+
+def _filter_entries(reads: Entries, inputs: Array, states: Array, k: int) -> list[Entries]:
+    """Return the entries in the rows and the columns of one site's states.
+
+    Where a mask treats the site's inputs differently, the states are dealt out among them. A signal
+    then reaches an input or a state only if that may read all that went into it.
+    """
+    rows = [reads.where(reads.rows == each) for each in inputs]
+    known = [
+        frozenset(map(tuple, np.column_stack([row.columns, row.offsets]).tolist())) for row in rows
+    ]
+    distinct = sorted(
+        {known.index(each) for each in known if each}, key=lambda at: (-len(known[at]), at)
+    ) or [0]
+    owners = [distinct[rank % len(distinct)] for rank in range(len(states))]
+    pieces = [
+        rows[at]._replace(rows=np.full(len(rows[at].rows), state))
+        for state, at in zip(states, owners, strict=True)
+    ]
+    readers = [
+        *zip(states, owners, strict=True),
+        *((k + each, at) for at, each in enumerate(inputs)),
+    ]
+    pairs = np.array(
+        [
+            (row, state)
+            for row, at in readers
+            for state, owner in zip(states, owners, strict=True)
+            if known[owner] <= known[at]
+        ]
+    )
+    local = np.zeros((len(pairs), reads.offsets.shape[1]), dtype=int)
+    return [*pieces, Entries(pairs[:, 0], pairs[:, 1], np.zeros(len(pairs)), local)]
+
+
+def _within_band(rows: Signals, columns: Signals, hops: float) -> Entries:
+    space = rows.space
+    if hops == np.inf and not space.finite:
+        raise ValueError("band is infinite, and so is the lattice; pass a finite band, or a mask")
+    hops = int(min(hops, space.count))
+    if not space.invariant:
+        graph = graph_of(space)
+        return space.entries(graph.reversed.windows(rows.layout, hops) @ columns.by_site)
+    offsets = sites_within(cast(Lattice, space), hops, rows.size * columns.size)
+    tap, i, j = np.indices((len(offsets), rows.size, columns.size)).reshape(3, -1)
+    return Entries(i, j, np.ones(len(i)), offsets[tap], _ring(space, offsets))
+
+
+def _ring(space: Space, offsets: Array) -> Lattice | None:
+    """Offsets that wrap around mean nothing on another ring."""
+    if not (space.invariant and space.finite):
+        return None
+    lattice = cast(Lattice, space)
+    return lattice if (2 * np.abs(offsets) >= lattice.shape).any() else None
+
+
+def _hops(found: Entries, rows: Signals, columns: Signals) -> Array:
+    return rows.space.hops(rows.layout[found.rows], columns.layout[found.columns], found.offsets)

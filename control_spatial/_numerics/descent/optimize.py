@@ -1,0 +1,124 @@
+"""From a stabilizing gain to a local optimum, in as many steps as the problem's size affords."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._log import log
+from ..arrays.stacks import Array
+from .case import mean_speed
+from .gain_cost import GainProblem, Point
+from .quasi_newton import CAUTIOUS, STATIONARY, STEPS, Outcome, descend
+
+# The least decay that a pole keeps, as a share of the loop's mean speed at the start.
+MARGIN = 1e-6
+# Most problems end within this many bold steps.
+_BOLD_STEPS = 25
+# The work of one search, in evaluations of the smallest problem: 300 steps at 400 states.
+_WORK = 3e5
+_FEWEST_STEPS = 12
+# From this work on, which is that of 200 states, the tolerance rises with this power of the work.
+_FINE_WORK, _LOOSENING = 180, 6
+_LOOSEST = 1e-3
+# The tolerance of a search that only gives a start.
+_ROUGH = 1e-6
+# A pole within this factor of the margin was stopped by it.
+_NEAR_MARGIN = 30
+_BARRIERS = (1e-2, 1e-4, 1e-6, 1e-9, 1e-12)
+
+
+class Budget(NamedTuple):
+    steps: int
+    tolerance: float
+
+    @classmethod
+    def of(cls, work: float, effort: float) -> "Budget":
+        """Spend about the same time on any large problem, so that no size is a threshold."""
+        if effort == 0:
+            return cls(0, _LOOSEST)
+        steps = np.clip(_WORK / work, _FEWEST_STEPS, STEPS) * min(effort, STEPS)
+        tolerance = STATIONARY * max(1.0, work / _FINE_WORK / effort) ** _LOOSENING
+        return cls(int(np.ceil(steps)), min(tolerance, _LOOSEST))
+
+
+def optimize_gain(
+    problem: GainProblem, start: Point, budget: Budget, hard: bool = False
+) -> Outcome:
+    """Descend to a stationary point, or along the margin if the cost ignores a pole.
+
+    A problem that is known to be `hard` begins with cautious steps.
+    """
+    steps, tolerance = budget
+    if steps == 0 or problem.size == 0:
+        return Outcome(start, problem.size == 0)
+    margin = min(MARGIN * loop_speed(problem, start.entries), start.decay / 2)
+    run = partial(descend, problem, tolerance=tolerance, margin=margin)
+
+    if hard:
+        best = run(start, steps // 8, ridge=CAUTIOUS)
+        steps -= steps // 8
+    else:
+        best = run(start, min(steps, _BOLD_STEPS))
+        steps -= _BOLD_STEPS
+        if not _has_ended(best) and steps > 4 * _BOLD_STEPS:
+            best = _cautious_restart(problem, start, best, budget, margin)
+            steps -= steps // 3
+    if steps > 0 and (hard or not _has_ended(best)):
+        best = run(best.point, steps)
+    if best.point.decay > min(_NEAR_MARGIN * margin, start.decay / 1.5):
+        return best
+    return _along_margin(problem, start, best, budget, margin)
+
+
+def _has_ended(outcome: Outcome) -> bool:
+    return outcome.stationary or not np.isnan(outcome.remaining)
+
+
+def _cautious_restart(
+    problem: GainProblem, start: Point, bold: Outcome, budget: Budget, margin: float
+) -> Outcome:
+    """With every state excited, there is no valley along which the gain grows without end."""
+    log.info("the search has not ended in %d steps, and starts again with care", _BOLD_STEPS)
+    watchful = problem.regularized(CAUTIOUS)
+    first = watchful.evaluate(start.entries) or start
+    modest = descend(watchful, first, budget.steps // 10, _ROUGH, margin).point
+    second = problem.evaluate(modest.entries) or start
+    cautious = descend(problem, second, budget.steps // 4, budget.tolerance, margin, CAUTIOUS)
+
+    def rank(outcome: Outcome) -> tuple[bool, bool, float]:
+        return outcome.point.cost > start.cost, not _has_ended(outcome), outcome.point.cost
+
+    return min(cautious, bold, key=rank)
+
+
+def _along_margin(
+    problem: GainProblem, start: Point, best: Outcome, budget: Budget, margin: float
+) -> Outcome:
+    """Let an ever smaller weight on every state be a barrier at the margin."""
+    log.info("the cost ignores a pole, which is held at the decay rate %.2g", margin)
+    entries = start.entries
+    for share in _BARRIERS:
+        guarded = problem.regularized(share).damped(-margin)
+        if point := guarded.evaluate(entries):
+            entries = descend(guarded, point, budget.steps // 10 + 1).point.entries
+    last = problem.evaluate(entries)
+    return Outcome(last if last and last.cost < best.point.cost else best.point, False, margin)
+
+
+def loop_speed(problem: GainProblem, entries: Array) -> float:
+    return mean_speed(problem.poles(entries), problem.discrete)
+
+
+def describe_search(outcome: Outcome) -> str:
+    if outcome.margin:
+        return f"stopped at a decay rate of about {outcome.margin:.1e}, as the cost ignores a mode"
+    if outcome.stationary:
+        return "a local optimum, optimized to a stationary point"
+    if not np.isnan(outcome.remaining):
+        return f"near a local optimum, where a step would gain {outcome.remaining:.0e} of the cost"
+    return "improved by local search, which stopped short of a local optimum"
+
+
+def describe_effort(outcome: Outcome, effort: float) -> str:
+    return describe_search(outcome) if effort else "a stabilizing start, not optimized (effort=0)"

@@ -1,0 +1,55 @@
+"""What it costs to drop some entries of a gain, once the rest of their rows has adapted.
+
+Near an optimum the cost of a change d in one row is ``d' H d / 2``, with that row's curvature H.
+Setting the entries g to zero at the least such cost takes
+
+    d = -H^-1[:, g] (H^-1[g, g])^-1 K[g],    and costs    K[g]' (H^-1[g, g])^-1 K[g] / 2.
+
+Hassibi and Stork prune networks by this rule, in *Second Order Derivatives for Network Pruning:
+Optimal Brain Surgeon* (1993).
+"""
+
+import numpy as np
+
+from ..arrays.factors import diagonal_scale
+from ..arrays.stacks import Array, add_diagonal, groups, inverse
+from .gain_cost import Point
+
+# Sensors that repeat each other make H singular.
+_RIDGE = 1e-8
+
+
+def saliencies(point: Point, units: Array, count: int) -> Array:
+    """Return the cost of dropping each unit. `units` has that of each entry, or -1."""
+    total = np.zeros(count + 1)
+    for own, inverses in zip(point.row_groups, point.inverses(_RIDGE), strict=True):
+        # Gather the entries that one unit has in one row, and stack those of equal number.
+        keys = (np.arange(len(own))[:, None] * (count + 1) + units[own] + 1).ravel()
+        order = np.argsort(keys, kind="stable")
+        _, first, sizes = np.unique(keys[order], return_index=True, return_counts=True)
+        for same in groups(sizes):
+            row, places = np.divmod(
+                order[first[same, None] + np.arange(sizes[same[0]])], own.shape[1]
+            )
+            values = point.entries[own[row, places]]
+            blocks = inverses[row[..., None], places[..., None], places[:, None]]
+            costs = (values * (np.nan_to_num(inverse(blocks)) @ values[..., None])[..., 0]).sum(
+                axis=1
+            ) / 2
+            np.add.at(total, units[own[row[:, 0], places[:, 0]]], costs)
+    return total[:count]
+
+
+def adapted(point: Point, dropped: Array) -> Array:
+    """Set the `dropped` entries to zero, and let the rest of their rows make up for it."""
+    entries = np.where(dropped, 0.0, point.entries)
+    for own, blocks in zip(point.row_groups, point.found.blocks, strict=True):
+        gone = dropped[own]
+        for row in np.flatnonzero(gone.any(axis=1) & ~gone.all(axis=1)):
+            kept = ~gone[row]
+            H = blocks[row]
+            scale = diagonal_scale(np.diag(H))[kept]
+            lost = H[np.ix_(kept, gone[row])] @ point.entries[own[row, gone[row]]]
+            scaled = add_diagonal(H[np.ix_(kept, kept)] / np.outer(scale, scale), _RIDGE)
+            entries[own[row, kept]] += np.linalg.solve(scaled, lost / scale) / scale
+    return entries

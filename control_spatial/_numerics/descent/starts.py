@@ -1,0 +1,145 @@
+"""Where a search for a static gain begins: a stabilizing gain, and for small problems many."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+
+import numpy as np
+
+from ..._log import log
+from ..arrays.stacks import EPS, Array, largest
+from ..equations.stability import decay_rates
+from .gain_cost import GainProblem, Point
+from .optimize import MARGIN, Budget, loop_speed, optimize_gain
+from .quasi_newton import CAUTIOUS, Outcome, descend
+
+# Shifts of the poles that are tried, and those without progress after which that is given up.
+_SHIFTS, _STALLS = 100, 10
+# The steps and the tolerance of the search at each shift.
+_SHIFT_STEPS, _SHIFT_TOLERANCE = 15, 1e-4
+# A shift that lowers the growth rate by less than this share is a stall.
+_PROGRESS = 3e-3
+# Growth rates below this share of the loop's speed are not told apart.
+_RESOLVED = 1e-9
+_ROUND_OFF = 500 * EPS
+# The seeded starts of the smallest problem. A larger one gets fewer, for the same work.
+_STARTS = 40
+# A gain within this share of a lower bound has nothing to win from another start.
+_NEAR_BOUND = 0.01
+# The steps and the tolerance with which a further start is judged.
+_TRIAL_STEPS, _TRIAL_TOLERANCE = 60, 1e-5
+# The search ends once this many starts have reached the best cost, up to this share of it.
+_AGREEING, _SAME_COST = 14, 1e-3
+# The random gains that are drawn for each start, and the range of their sizes in powers of ten.
+_DRAWS, _DECADES = 60, (-1.0, 1.7)
+# A seeded start gets fewer shifts, and must make more progress, since there are others to try.
+_QUICK_SHIFTS, _QUICK_PROGRESS = 25, 0.03
+
+
+def local_optimum(
+    problem: GainProblem,
+    guesses: Sequence[Array],
+    effort: float = 1.0,
+    bound: float = 0.0,
+    on_failure: Callable[[], None] | None = None,
+) -> Outcome | None:
+    """Descend from the best guess, and then from seeded starts. None means no stable gain.
+
+    `bound` lies below every cost. `on_failure` may show that no further start can help.
+    """
+    budget = Budget.of(problem.work, effort)
+    start = best_start(problem, guesses)
+    for guess in guesses:
+        start = start or stabilize(problem, guess)
+    if start is None and on_failure:
+        on_failure()
+    best = optimize_gain(problem, start, budget) if start else None
+    if best and (effort == 0 or best.point.cost <= (1 + _NEAR_BOUND) * bound):
+        return best
+    return _other_starts(problem, guesses[0], best, budget, min(effort or 1.0, _STARTS))
+
+
+def best_start(problem: GainProblem, guesses: Sequence[Array]) -> Point | None:
+    """Return the cheapest of the guesses that stabilize by more than round-off."""
+    noise = _ROUND_OFF * max(float(largest(case.A).max()) for case in problem.cases)
+    points = [point for point in map(problem.evaluate, guesses) if point and point.decay > noise]
+    return min(points, key=lambda point: point.cost, default=None)
+
+
+def _other_starts(
+    problem: GainProblem, guess: Array, best: Outcome | None, budget: Budget, effort: float
+) -> Outcome | None:
+    # With no gain at all, more time is well spent.
+    count = int(effort * (_STARTS / problem.work**2 if best else 2 * _STARTS / problem.work))
+    if count < 2 or problem.size == 0:
+        return best
+    rival = None
+    costs = [best.point.cost] if best else []
+    for start in seeded_starts(problem, guess, count):
+        margin = min(MARGIN * loop_speed(problem, start.entries), start.decay / 2)
+        point = descend(problem, start, _TRIAL_STEPS, _TRIAL_TOLERANCE, margin).point
+        log.info("a further start ends at the cost %.8g", point.cost)
+        if point.cost < (1 - _SAME_COST / 10) * min(costs, default=np.inf):
+            rival = start, point
+        costs.append(point.cost)
+        agreeing = sum(cost <= (1 + _SAME_COST) * min(costs) for cost in costs)
+        if agreeing >= (_AGREEING if best else _AGREEING // 4):
+            break
+    if rival is None:
+        return best
+    start, point = rival
+    # A search that ran into the margin has to be made again from its start.
+    return optimize_gain(problem, point if point.decay > start.decay / 100 else start, budget)
+
+
+def seeded_starts(problem: GainProblem, guess: Array, count: int) -> Iterator[Point]:
+    """Yield stabilizing gains from random ones, whose sizes follow the problem's own units."""
+    generator = np.random.default_rng(0)
+    watchful = problem.regularized(CAUTIOUS)
+    shift = max(growth_rate(problem, guess), 0.0) + loop_speed(problem, guess) / 3
+    if (reference := watchful.damped(shift).evaluate(guess)) is None:
+        return
+    for _ in range(count):
+        # Shifting the poles leads most gains to the same basin, so first try for a lucky draw.
+        sizes = 10 ** generator.uniform(*_DECADES, (_DRAWS, 1))
+        draws = sizes * reference.scales * generator.standard_normal((_DRAWS, problem.size))
+        lucky = (entries for entries in draws if growth_rate(problem, entries) < 0)
+        start = best_start(problem, list(islice(lucky, 1)))
+        if start := start or stabilize(problem, draws[0], quick=True):
+            yield start
+
+
+def stabilize(problem: GainProblem, entries: Array, quick: bool = False) -> Point | None:
+    """Find a stabilizing gain: optimize for a plant with more damping, and take that away."""
+    if problem.size == 0:
+        return None
+    watchful = problem.regularized(CAUTIOUS)
+    speed = loop_speed(problem, entries)
+    growth = growth_rate(problem, entries)
+    room = max(abs(growth), speed / 100)
+    stalls = 0
+    for _ in range(_QUICK_SHIFTS if quick else _SHIFTS):
+        damped = watchful.damped(growth + room)
+        if (point := damped.evaluate(entries)) is None:
+            room *= 4
+            continue
+        entries = descend(damped, point, _SHIFT_STEPS, _SHIFT_TOLERANCE).point.entries
+        before = growth
+        growth = growth_rate(problem, entries)
+        log.debug("with shifted poles the growth rate falls to %.4g", growth)
+        # A pole that will not move any further only has to be stable beyond round-off.
+        enough = (MARGIN if stalls <= _STALLS // 3 else _ROUND_OFF) * speed
+        if growth < 0 and (point := problem.evaluate(entries)) and point.decay > enough:
+            return point
+
+        # The poles are pushed harder the nearer the damped plant is to instability.
+        room = max(0.3 * (before + room - growth), _RESOLVED * speed)
+        progress = _QUICK_PROGRESS if quick else _PROGRESS
+        stalled = before - growth <= progress * abs(before) + _RESOLVED * speed
+        stalls = stalls + 1 if stalled else 0
+        if stalls > (_STALLS // 2 if quick else _STALLS):
+            break
+    return None
+
+
+def growth_rate(problem: GainProblem, entries: Array) -> float:
+    return -float(decay_rates(problem.poles(entries), problem.discrete).min())
