@@ -29,8 +29,10 @@ class Sampled(Subcontrollers):
     def at(self, site: Site) -> Subcontroller:
         own = self._source.at(site)
         A, B, C, D = own.system
-        hold = exponential_integral(A, self._period)
-        return own._replace(system=Matrices(np.eye(len(A)) + hold @ A, hold @ B, C, D))
+        # An overflow is reported where the subcontroller is handed out.
+        with np.errstate(all="ignore"):
+            hold = exponential_integral(A, self._period)
+            return own._replace(system=Matrices(np.eye(len(A)) + hold @ A, hold @ B, C, D))
 
     @cached_property
     def circuit(self) -> Circuit:

@@ -1,4 +1,8 @@
-"""Adaptive Gauss quadrature of a nonnegative function with isolated singularities."""
+"""Adaptive Gauss quadrature of a nonnegative function with isolated singularities.
+
+SciPy's ``cubature`` splits one box for each call of the function, and cannot tell a divergent
+integral from a slow one. Here one call serves all boxes that are split.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -11,6 +15,12 @@ from .arrays.stacks import Array
 _TOLERANCE = 1e-10
 _DEPTH = 40
 _BUDGET = 4_000_000
+# A box is split if its error is within this factor of the largest.
+_SPLIT = 100
+# An error that stalls below this share of the integral is round-off, and no divergence.
+_STALLED = 1e-7
+# The rounds that show convergence, and those after which a node may hit the singularity itself.
+_FEWEST_ROUNDS, _DEEP_ROUNDS = 4, 12
 
 
 def integrate(
@@ -34,7 +44,7 @@ def integrate(
         if error <= _TOLERANCE * total:
             return total, error / total if total else 0.0
         history.append(error)
-        split = errors >= max(errors.max() / 100, _TOLERANCE * total / len(errors))
+        split = errors >= max(errors.max() / _SPLIT, _TOLERANCE * total / len(errors))
         spent += int(split.sum()) * len(children) * len(_rules(ndim)[0])
         if spent > _BUDGET or (sides[split] < side * 2.0**-_DEPTH).any():
             break
@@ -47,9 +57,11 @@ def integrate(
             for old, added in zip((corners, sides, values, errors), new, strict=True)
         )
     # At a singularity that can be integrated, halving the boxes shrinks the error.
-    if len(history) < 4 or history[-1] > max(history[len(history) // 4] / 2, 1e-7 * total):
+    if len(history) < _FEWEST_ROUNDS or history[-1] > max(
+        history[len(history) // 4] / 2, _STALLED * total
+    ):
         return np.inf, 0.0
-    if not np.isfinite(values).all() and len(history) < 12:
+    if not np.isfinite(values).all() and len(history) < _DEEP_ROUNDS:
         return np.inf, 0.0
     return total, history[-1] / total
 

@@ -46,3 +46,17 @@ def test_bad_integral_action(design):
     ]:
         with pytest.raises(ValueError, match=cause):
             design(chain(6), Q, 1, band=1, integral_action=C)
+
+
+@pytest.mark.parametrize("design", [cs.banded_lqr, cs.localized_lqr])
+def test_an_estimator_leaves_no_error_in_what_the_sensors_give(design):
+    plant = cs.NetworkSystem(
+        [[-1, 0], [1, -2]], [1, 0], [[0, 3]], state_sites=[0, 0], input_sites=[0]
+    )
+    estimator = cs.banded_lqe(plant, 1, 1, 1, band=0)
+    K = cs.output_feedback(
+        design(plant, 1, 1, band=0, integral_action=[[0, 1]]), estimator
+    ).controller
+    assert abs(ct.feedback(ct.ss(plant), ct.ss(K), sign=1).dcgain()) < 1e-9
+    with pytest.warns(UserWarning, match="sensors"):
+        cs.output_feedback(design(plant, 1, 1, band=0, integral_action=[[1, 0]]), estimator)

@@ -92,3 +92,30 @@ def test_a_label_that_cannot_be_wired(label):
 
 def test_params_survive_a_copy():
     assert cs.models.consensus(2, params={"mass": 1}).copy().params == {"mass": 1}
+
+
+def test_a_test_plant_whose_graph_lacks_a_link_that_is_used():
+    A, B, sites = [[-1, 0], [1, 1]], [[1], [0]], {"state_sites": [0, 1], "input_sites": [0]}
+    design = cs.banded_lqr(cs.NetworkSystem(A, B, graph=1 - np.eye(2), **sites), 1, 1, band=1)
+    with pytest.warns(UserWarning, match="lost="):
+        cs.check_realization(design, cs.NetworkSystem(A, B, graph=np.zeros((2, 2)), **sites))
+    assert not cs.check_realization(design, lost=[(1, 0)]).stable
+
+
+def test_a_sensor_whose_site_is_a_tie():
+    sites = {"state_sites": [0, 1], "input_sites": [0, 1], "graph": [[0, 0], [1, 0]]}
+    with pytest.warns(UserWarning, match="output_sites"):
+        cs.NetworkSystem(np.zeros((2, 2)), np.eye(2), [[1, 0], [1, -1]], **sites)
+
+
+def test_noise_on_a_sampled_test_plant():
+    rod = cs.models.diffusion(5)
+    design = cs.output_feedback(
+        cs.banded_lqr(rod, 1, 1, band=1), cs.banded_lqe(rod, 1, 1, 1, band=1)
+    )
+    sampled = cs.structured_realization(design).sample(0.01)
+    with pytest.warns(UserWarning, match="B1"):
+        cs.check_realization(sampled, rod.sample(0.01))
+    assert cs.check_realization(sampled, rod.sample(0.01), B1=0.1).cost == pytest.approx(
+        0.61, rel=0.02
+    )

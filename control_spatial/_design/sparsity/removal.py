@@ -10,8 +10,9 @@ from ..._numerics.descent.pruning import adapted, saliencies
 from ..._numerics.descent.quasi_newton import Outcome, descend
 from ..._numerics.descent.starts import best_start, stabilize
 
-# The share of the units that one round removes, since each ranking holds only near its own gain.
-_SHARE = 0.2
+# A ranking holds only near its own gain. So a round removes the units that together cost this share
+# of the cost, within these shares of all that are left.
+_RISE, _FEWEST, _MOST = 1e-3, 0.05, 0.3
 # The steps that follow a round, and the tolerance of a gain that is returned.
 _POLISH_STEPS, _TOLERANCE = 4, 1e-9
 # When one unit is removed, rivals are tried in earnest: this many, over the work of an evaluation.
@@ -36,7 +37,7 @@ class Remover:
     def reduce_to(self, count: int) -> Outcome | None:
         """Return the optimum with so many units, or None if no stable gain was found."""
         while self._point is not None and len(self.left) > count:
-            if not self._remove(min(len(self.left) - count, int(np.ceil(_SHARE * len(self.left))))):
+            if not self._remove(len(self.left) - count):
                 return None
         if self._point is None:
             return None
@@ -46,11 +47,13 @@ class Remover:
         self._point = outcome.point
         return outcome
 
-    def _remove(self, number: int) -> bool:
+    def _remove(self, wanted: int) -> bool:
         assert self._point
         left = self.left
         costs = saliencies(self._point, self._units[self.kept], int(left.max()) + 1)[left]
         ranked = left[np.argsort(costs, kind="stable")]
+        cheap = np.sum(np.cumsum(np.sort(costs)) < _RISE * self._point.cost)
+        number = min(wanted, int(np.ceil(np.clip(cheap, _FEWEST * len(left), _MOST * len(left)))))
         rivals = int(_RIVALS / self._problem.work)
         # Few units on a small plant can each be tried, which also lets the other rows adapt.
         if len(left) <= rivals:

@@ -49,7 +49,7 @@ class SparsitySweep(Result[Swept]):
     >>> rod = cs.NetworkSystem(cs.models.diffusion(6))
     >>> sweep = cs.sparsity_sweep(cs.banded_lqr(rod, 1, 1, band=1), "inputs", counts=[6, 2, 0])
     >>> sweep.costs.round(3)
-    array([0.384, 0.5..., inf])
+    array([0.387, 0.547,   inf])
     >>> plot = sweep.plot()
     """
 

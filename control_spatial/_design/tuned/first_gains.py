@@ -150,31 +150,37 @@ def require_reachable(problem: GainProblem, sites_of: Callable[[int], Array]) ->
         case, inputs, outputs = open_case(problem, whole)
         C = case.on_states(np.eye(case.A.shape[1] if case.C is None else case.C.shape[1])[None])
         C = np.broadcast_to(C, (len(case.A), *C.shape[1:]))
-        for A, B, fault in (
-            (case.A, case.B[..., inputs], "these inputs cannot move it; add an input there"),
+        # What the plant itself lacks comes before what band or mask leaves unused.
+        for seeing, B, fault in (
+            (False, case.B, "these inputs cannot move it; add an input there"),
+            (True, adjoint(C), "these sensors cannot see it; add a sensor there"),
             (
-                adjoint(case.A),
+                True,
                 adjoint(C[:, outputs]),
-                "these sensors cannot see it; add a sensor there, or widen band or mask",
+                "no input may read a sensor that sees it; widen band or mask",
+            ),
+            (
+                False,
+                case.B[..., inputs],
+                "no input that moves it may read a sensor; widen band or mask",
             ),
         ):
+            A = adjoint(case.A) if seeing else case.A
             one = np.tile(np.eye(A.shape[1] + B.shape[2], dtype=A.dtype), (len(A), 1, 1))
             stuck = is_infeasible(regulators(A, B, one, case.discrete, Goal.VERDICT).verdict)
-            if stuck.any():
-                mode = stuck.argmax()
-                pole, shape = _hidden_mode(A[mode], B[mode], case.discrete)
-                sites = np.unique(sites_of(number)[shape >= _INVOLVED * shape.max()])
-                where = f"scenarios[{number - 1}]" if number else "sys"
-                drift = (
-                    " (or let Q ignore it, which makes it drift)"
-                    if "see" in fault and abs(pole - rest_point(case.discrete)) < EPS**0.25
-                    else ""
-                )
-                raise InfeasibleError(
-                    f"{where} has a mode at {list_sites(sites)} that is not stable (its pole is "
-                    f"{np.real_if_close(np.round(pole, 6)) + 0:.4g}), and {fault}{drift}",
-                    sites,
-                )
+            if not stuck.any():
+                continue
+            mode = stuck.argmax()
+            pole, shape = _hidden_mode(A[mode], B[mode], case.discrete)
+            sites = np.unique(sites_of(number)[shape >= _INVOLVED * shape.max()])
+            where = f"scenarios[{number - 1}]" if number else "sys"
+            at_rest = abs(pole - rest_point(case.discrete)) < EPS**0.25
+            drift = " (or let Q ignore it, which makes it drift)" if seeing and at_rest else ""
+            raise InfeasibleError(
+                f"{where} has a mode at {list_sites(sites)} that is not stable (its pole is "
+                f"{np.real_if_close(np.round(pole, 6)) + 0:.4g}), and {fault}{drift}",
+                sites,
+            )
 
 
 def _hidden_mode(A: Array, B: Array, discrete: bool) -> tuple[complex, Array]:

@@ -6,7 +6,7 @@ Setting the entries g to zero at the least such cost takes
     d = -H^-1[:, g] (H^-1[g, g])^-1 K[g],    and costs    K[g]' (H^-1[g, g])^-1 K[g] / 2.
 
 Hassibi and Stork prune networks by this rule, in *Second Order Derivatives for Network Pruning:
-Optimal Brain Surgeon* (1993).
+Optimal Brain Surgeon* (1992).
 """
 
 import numpy as np

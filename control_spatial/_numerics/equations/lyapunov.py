@@ -1,4 +1,8 @@
-"""Checked solutions of ``A' X + X A + Q = 0``, or of ``A' X A - X + Q = 0`` in discrete time."""
+"""Checked solutions of ``A' X + X A + Q = 0``, or of ``A' X A - X + Q = 0`` in discrete time.
+
+The equation is linear and keeps the order of symmetric matrices. So if a diagonal matrix lies above
+the residual, its own solution lies above the error of X.
+"""
 
 from collections.abc import Callable
 
@@ -9,6 +13,7 @@ from ..arrays.compensated import product_sum, two_sum
 from ..arrays.factors import scaled_root
 from ..arrays.stacks import (
     EPS,
+    TINY,
     Array,
     add_diagonal,
     diagonal,
@@ -30,6 +35,18 @@ _ACCURACY = 1e-8
 COMPENSATED_ORDER = 200
 # LAPACK's triangular Sylvester solver is unblocked, so larger equations are halved.
 _BLOCK = 64
+# A bound on an error needs only this relative accuracy.
+_ROUGH = 1e-3
+# Refinement ends at round-off, or when a step is not below this share of the one before.
+_ROUND_OFF, _SHRINKING, _REFINEMENTS = 1e-13, 0.9, 40
+# A change in entries of X that the measure does not see counts with this share.
+_UNSEEN = 1e-4
+# The round-off of a sum in twice the precision, with room for many terms.
+_COMPENSATED_NOISE = 1e6 * EPS**2
+# Keeps a scale away from zero, and products of scales from underflowing.
+_LEAST_SCALE = 1e-100
+# In a proof, each state counts with at least this share of the costliest.
+_LEAST_COST = 1e-12
 
 
 def solve_lyapunov(A: Array, Q: Array, discrete: bool) -> Array:
@@ -61,16 +78,16 @@ def _bounded_solution(A: Array, Q: Array, discrete: bool) -> tuple[Array, Array,
     """Return X by squaring, a bound on its error, that bound's decay, and where it holds."""
     with np.errstate(all="ignore"):
         X, passed = square_up(A, Q, discrete, squarings=TRUSTED_SQUARINGS)
-        size = np.sqrt(np.abs(diagonal(X)) + EPS**2 * largest(X)[..., None]) + 1e-100
+        size = np.sqrt(np.abs(diagonal(X)) + EPS**2 * largest(X)[..., None]) + _LEAST_SCALE
         # A diagonal matrix above the residual and its round-off. Its own solution bounds the error.
         doubt = np.abs(_residual(A, X, Q, discrete)) + 2 * EPS * np.abs(Q)
-        slack = size * (doubt @ (1 / size)[..., None])[..., 0] + 4 * EPS * size * _moved(
-            A, size, discrete
-        )
+        slack = size * (doubt @ (1 / size)[..., None])[..., 0]
+        slack += 4 * EPS * size * _moved(A, size, discrete)
         cover = slack[..., None] * np.eye(A.shape[-1])
         bound, settled = square_up(
-            A, cover, discrete, squarings=TRUSTED_SQUARINGS + 2, tolerance=1e-3
+            A, cover, discrete, squarings=TRUSTED_SQUARINGS + 2, tolerance=_ROUGH
         )
+        # The bound's own residual is below half of its right side, so twice the bound is safe.
         root = np.sqrt(slack)
         miss = np.abs(_residual(A, bound, cover, discrete)) / (root[..., None] * root[..., None, :])
         return X, 2 * bound, slack, passed & settled & (miss.sum(axis=-1) < 0.5).all(axis=-1)
@@ -102,7 +119,11 @@ def careful_power(
 
 
 class SchurLyapunov:
-    """The method of Bartels and Stewart, on the balanced A and for any number of Q."""
+    """One Schur form ``A = Z T Z'`` for any number of Q, which SciPy would compute anew for each.
+
+    Then ``T' Y + Y T = -Z' Q Z`` is triangular, and ``X = Z Y Z'``. See Bartels and Stewart,
+    *Solution of the Matrix Equation AX + XB = C* (1972).
+    """
 
     def __init__(self, A: Array, discrete: bool) -> None:
         self._A = A
@@ -162,16 +183,16 @@ class SchurLyapunov:
             value = measure(high, low)
             previous = np.inf
             change = np.inf
-            noise = EPS**2 * 1e6 if len(Q) <= COMPENSATED_ORDER else EPS
-            for _ in range(40):
+            noise = _COMPENSATED_NOISE if len(Q) <= COMPENSATED_ORDER else EPS
+            for _ in range(_REFINEMENTS):
                 step = self.solve(self._residual(high, low, Q) + rest)
                 high, low = two_sum(high, low + step)
                 before = value
                 value = measure(high, low)
-                floor = noise * scale(high) / _ACCURACY + 1e-300
+                floor = noise * scale(high) / _ACCURACY + TINY
                 change = float((np.abs(value - before) / (np.abs(value) + floor)).max(initial=0.0))
-                change = max(change, 1e-4 * float(largest(step) / (largest(high) + 1e-300)))
-                if not 1e-13 < change < 0.9 * previous:
+                change = max(change, _UNSEEN * float(largest(step) / (largest(high) + TINY)))
+                if not _ROUND_OFF < change < _SHRINKING * previous:
                     break
                 previous = change
         if not change <= _ACCURACY:
@@ -204,7 +225,10 @@ def _sylvester(S: Array, T: Array, C: Array) -> Array:
         return X / scale
     if len(S) < len(T):
         return _sylvester(T, S, C.T).T
-    k = len(S) // 2 + bool(S[len(S) // 2, len(S) // 2 - 1])
+    k = len(S) // 2
+    if S[k, k - 1]:
+        # The cut must not part a pair of complex poles.
+        k += 1
     top = _sylvester(S[:k, :k], T, C[:k])
     return np.vstack([top, _sylvester(S[k:, k:], T, C[k:] - S[:k, k:].T @ top)])
 
@@ -239,11 +263,8 @@ def certified_power(
         solver = SchurLyapunov(A[member], discrete)
         values[member] = careful_power(A[member], scaled_root(S[member]), Q[member], discrete)
         costs = np.abs(np.diag(solver.solve(Q[member])))
-        decay[member] = EPS * (costs + 1e-12 * costs.max() + 1e-200)
+        decay[member] = EPS * (costs + _LEAST_COST * costs.max() + _LEAST_SCALE**2)
         Y[member] = 2 * solver.refine(np.diag(decay[member]), lambda high, low: np.diag(high))[0]
     scale = np.sqrt(decay)
-    return (
-        float(values.sum()),
-        scale,
-        (np.abs(Y) / (scale[..., None] * scale[:, None])).sum(axis=2).max(axis=1),
-    )
+    scaled = np.abs(Y) / (scale[..., None] * scale[:, None])
+    return float(values.sum()), scale, scaled.sum(axis=2).max(axis=1)

@@ -1,6 +1,12 @@
 """Stabilizing solutions of algebraic Riccati equations, checked before they are returned.
 
-The plant is ``[A B]``, the weight is ``[[Q, N], [N', R]]`` and the gain acts as ``u = K x``.
+The plant is ``[A B]``, the weight is ``[[Q, N], [N', R]]`` and the gain acts as ``u = K x``:
+
+    A' P + P A + Q - K' R K = 0,                    K = -R^-1 (B' P + N')
+    A' P A - P + Q - K' (R + B' P B) K = 0,         K = -(R + B' P B)^-1 (B' P A + N')
+
+A whole stack is first solved by doubling, which SciPy's solvers cannot do. A member that fails the
+check goes to Newton's method, for which SciPy's solution is one of the starts.
 """
 
 import warnings
@@ -29,7 +35,15 @@ _FAST_ACCURACY = 1e-10
 _CAREFUL_ACCURACY = 1e-8
 # More doublings would accept poles that only round-off keeps off the stability boundary.
 _FAST_DOUBLINGS = 18
+# A start for Newton's method may have such poles, as its result is checked.
+_CAREFUL_DOUBLINGS = 50
 _CACHE_ENTRIES = 2**14
+# Doubling ends once a term is this small beside the sum, the next is that small, and A has faded.
+_NEARLY_DONE, _NEGLIGIBLE, _FADED = 1e-4, 1e-9, 1e-2
+# Newton's method is near its end at this error, and at round-off at that one.
+_NEAR, _ROUND_OFF, _NEWTON_STEPS = 1e-6, 1e-13, 100
+# Keeps a scale away from zero, and its square from underflowing.
+_LEAST_SCALE = 1e-150
 
 
 def solve_stack(plant: Array, weight: Array, discrete: bool) -> tuple[Array, Array, Array]:
@@ -73,7 +87,15 @@ def solve_carefully(plant: Array, weight: Array, discrete: bool) -> tuple[Array,
 def _double(
     plant: Array, weight: Array, discrete: bool, doublings: int, known: Array | None = None
 ) -> Array:
-    """Run the structure-preserving doubling algorithm; the result will be added to `known`."""
+    """Run the doubling algorithm, whose H tends to P. The result will be added to `known`.
+
+    With ``G = B R^-1 B'``, ``H = Q`` and ``W = (I + G H)^-1``, each step doubles the horizon:
+
+        H <- H + A' H W A,        G <- G + A W G A',        A <- A W A
+
+    See Chu, Fan, Lin and Wang, *Structure-Preserving Algorithms for Periodic Discrete-Time
+    Algebraic Riccati Equations* (2004).
+    """
     n = plant.shape[-2]
     A = plant[..., :n]
     B = plant[..., n:]
@@ -82,27 +104,29 @@ def _double(
     R_inverse = inverse(weight[..., n:, n:])
     G = B @ R_inverse @ transpose(B)
     if N.any():
+        # The input v = u + R^-1 N' x has no cross term.
         cross = R_inverse @ transpose(N)
         A = A - B @ cross
         H = H - N @ cross
     if not discrete:
         A, G, H = _cayley(A, G, H)
+
     for _ in range(doublings):
-        mixing = G @ H
-        diagonal(mixing)[...] += 1
-        mixing = inverse(mixing)
-        forward = mixing @ A
-        term = transpose(A) @ (H @ forward)
+        W = G @ H
+        diagonal(W)[...] += 1
+        W = inverse(W)
+        WA = W @ A
+        term = transpose(A) @ (H @ WA)
         H = H + term
-        following = A @ forward
+        A_next = A @ WA
         total = H if known is None else H + known
-        if not _exceeds(term, total, 1e-4):
+        if not _exceeds(term, total, _NEARLY_DONE):
             # Convergence is quadratic, so a last term needs few digits and no new inverse.
-            last = transpose(following) @ (H @ mixing) @ following
-            if not _exceeds(last, total, 1e-9) and not (largest(following) > 1e-2).any():
+            last = transpose(A_next) @ (H @ W) @ A_next
+            if not _exceeds(last, total, _NEGLIGIBLE) and not (largest(A_next) > _FADED).any():
                 return symmetrize(H + last)
-        G = G + A @ (mixing @ G) @ transpose(A)
-        A = following
+        G = G + A @ (W @ G) @ transpose(A)
+        A = A_next
     return symmetrize(H)
 
 
@@ -120,14 +144,18 @@ def _exceeds(term: Array, total: Array, share: float) -> bool:
 
 
 def _cayley(A: Array, G: Array, H: Array) -> tuple[Array, Array, Array]:
-    """Turn a continuous-time equation into a discrete-time one with the same solution."""
+    """Turn a continuous-time equation into a discrete-time one with the same solution.
+
+    With the shift c, ``S = A - c I`` and ``V = 2 c (S' + H S^-1 G)^-1``, the new matrices are
+    ``I + V'``, ``S^-1 G V`` and ``V H S^-1``.
+    """
     # The best shift is the closed loop's mean pole; the factor keeps it off a mirrored pole of A.
     shift = 1.1 * mean_modulus(np.block([[A, G], [H, -transpose(A)]]))[..., None]
-    shifted = add_diagonal(A, -shift)
-    resolvent = inverse(shifted)
-    spread = resolvent @ G
-    factor = 2 * shift[..., None] * inverse(transpose(shifted) + H @ spread)
-    return add_diagonal(transpose(factor), 1.0), spread @ factor, factor @ H @ resolvent
+    S = add_diagonal(A, -shift)
+    S_inverse = inverse(S)
+    SG = S_inverse @ G
+    V = 2 * shift[..., None] * inverse(transpose(S) + H @ SG)
+    return add_diagonal(transpose(V), 1.0), SG @ V, V @ H @ S_inverse
 
 
 def _gain(plant: Array, weight: Array, P: Array, discrete: bool) -> Array:
@@ -161,7 +189,7 @@ def _check(plant: Array, weight: Array, P: Array, K: Array, discrete: bool) -> A
     """Say where the closed loop is stable and the residual bounds the error of P tightly."""
     n = plant.shape[-2]
     closed, running, residual = _residual(plant, weight, P, K, discrete)
-    size = np.sqrt(np.abs(diagonal(P))) + 1e-150
+    size = np.sqrt(np.abs(diagonal(P))) + _LEAST_SCALE
     # A diagonal matrix above both the residual and the round-off in the data.
     slack = size * (np.abs(residual) @ (1 / size)[..., None])[..., 0]
     slack += 4 * EPS * (diagonal(weight)[..., :n] + np.abs(diagonal(running)))
@@ -189,7 +217,7 @@ def _first_gains(plant: Array, weight: Array, discrete: bool) -> Iterator[Array]
         return
     schur = scipy.linalg.solve_discrete_are if discrete else scipy.linalg.solve_continuous_are
     for W in (symmetrize(weight), np.eye(width)):
-        yield _gain(plant, W, _double(plant, W, discrete, 50), discrete)
+        yield _gain(plant, W, _double(plant, W, discrete, _CAREFUL_DOUBLINGS), discrete)
         for balanced in (True, False):
             try:
                 with warnings.catch_warnings():
@@ -203,12 +231,16 @@ def _first_gains(plant: Array, weight: Array, discrete: bool) -> Iterator[Array]
 
 
 def _newton(plant: Array, weight: Array, K: Array, discrete: bool) -> tuple[Array, Array] | None:
-    """Run Kleinman's iteration until the correction, which estimates the error, stops shrinking."""
+    """Correct P until the correction, which estimates its error, stops shrinking.
+
+    A step solves ``F' dP + dP F + residual = 0`` for ``F = A + B K``, and updates K. See Kleinman,
+    *On an Iterative Technique for Riccati Equation Computations* (1968).
+    """
     n = len(plant)
     P = np.zeros((n, n))
     previous = np.inf
     near = False
-    for _ in range(100):
+    for _ in range(_NEWTON_STEPS):
         closed, _, residual = _residual(plant, weight, P, K, discrete)
         if not np.isfinite(closed).all() or not np.isfinite(residual).all():
             return None
@@ -222,24 +254,21 @@ def _newton(plant: Array, weight: Array, K: Array, discrete: bool) -> tuple[Arra
             residual = _compensated_residual(plant, weight, P, K, discrete)
         correction = solver.solve(symmetrize(residual))
         P = P + correction
-        size = np.sqrt(np.abs(diagonal(P)) + EPS**2 * largest(P)) + 1e-150
+        size = np.sqrt(np.abs(diagonal(P)) + EPS**2 * largest(P)) + _LEAST_SCALE
         error = float(largest(correction / np.outer(size, size)))
-        if near and (error <= 1e-13 or previous / 2 <= error <= _CAREFUL_ACCURACY):
+        if near and (error <= _ROUND_OFF or previous / 2 <= error <= _CAREFUL_ACCURACY):
             return P, K
-        K, previous, near = (
-            _gain(plant, weight, P, discrete),
-            error,
-            near or not 1e-6 < error < previous,
-        )
+        K = _gain(plant, weight, P, discrete)
+        near = near or not _NEAR < error < previous
+        previous = error
     return None
 
 
 def _compensated_residual(plant: Array, weight: Array, P: Array, K: Array, discrete: bool) -> Array:
     """Return the residual of `_residual` in twice the precision, as its terms may cancel."""
     law = np.vstack([np.eye(len(P)), K])
-    (closed, closed_rest), (weighted, weighted_rest) = (
-        product_sum([(M, law)]) for M in (plant, weight)
-    )
+    closed, closed_rest = product_sum([(plant, law)])
+    weighted, weighted_rest = product_sum([(weight, law)])
     half, half_rest = product_sum([(P, closed)], P @ closed_rest)
     rest = law.T @ weighted_rest
     if discrete:

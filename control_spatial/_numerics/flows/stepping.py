@@ -29,6 +29,7 @@ _REACH = 3
 _NOISE_TERMS = 5
 # Where the series ends: at round-off, or with noise well below what its polynomials leave out.
 _TOLERANCE, _NOISY_TOLERANCE = 1e-13, 1e-6
+_MOST_TERMS = 80
 
 
 def stepper(
@@ -54,6 +55,10 @@ def stepper(
 def _exponential_step(
     A: Sparse, stacks: list[Array], length: float, N: Sparse, generator: np.random.Generator
 ) -> Step:
+    """Step exactly, by ``z(h) = E0 z + h E1 f(0) + h E2 (f(h) - f(0))``.
+
+    ``[E0 E1 E2]`` is the first block row of ``expm([[A h, I, 0], [0, 0, I], [0, 0, 0]])``.
+    """
     pieces = []
     intensity = sparse.csr_array(N @ N.T)
     for members in stacks:
@@ -68,17 +73,11 @@ def _exponential_step(
         free, held, rising = np.split(scipy.linalg.expm(ramp)[:, :n], 3, axis=2)
         # The mean of the noise explains part of what it adds, and the rest is independent of it.
         explained = length * held @ noise @ transpose(held)
-        rest = (
-            scaled_root(over_period(blocks, noise, 0 * noise, length)[1] - explained)
-            if noise.any()
-            else 0 * free
-        )
-        pieces.append(
-            [
-                (np.broadcast_to(M, (count, n, n)), members, members)
-                for M in (free, held, rising, rest)
-            ]
-        )
+        rest = 0 * free
+        if noise.any():
+            rest = scaled_root(over_period(blocks, noise, 0 * noise, length).covariance - explained)
+        stacked = (np.broadcast_to(M, (count, n, n)) for M in (free, held, rising, rest))
+        pieces.append([(M, members, members) for M in stacked])
     free, held, rising, rest = (scatter([piece[k] for piece in pieces], A.shape) for k in range(4))
     pushed = length * (held @ N)
 
@@ -97,6 +96,11 @@ def _exponential_step(
 def _taylor_step(
     action: Action, parts: int, length: float, N: Sparse, generator: np.random.Generator
 ) -> Step:
+    """Sum the Taylor series of z over spans on which it converges quickly.
+
+    On a span the noise is a polynomial, with independent coefficients in Legendre's basis. SciPy's
+    ``expm_multiply`` takes no forcing.
+    """
     span = length / parts
     powers = np.zeros((_NOISE_TERMS, _NOISE_TERMS))
     tolerance = _NOISY_TOLERANCE if N.nnz else _TOLERANCE
@@ -118,7 +122,7 @@ def _taylor_step(
                 pushes[1] += rise
             term = z
             z = z.copy()
-            for order in range(80):
+            for order in range(_MOST_TERMS):
                 term = action(term) + pushes[order] if order < _NOISE_TERMS else action(term)
                 term *= span / (order + 1)
                 z += term

@@ -1,7 +1,8 @@
 """Invariant subspaces of geometric control, for data in natural units.
 
 A plant is given by its drift (see `units`). `step` is the drift's rate in discrete time, so
-that ``A = I + step * drift``, and zero in continuous time.
+that ``A = I + step * drift``, and zero in continuous time. The subspaces are those of
+Trentelman, Stoorvogel and Hautus, *Control Theory for Linear Systems* (2001).
 """
 
 from collections.abc import Iterator
@@ -13,9 +14,15 @@ import scipy.linalg
 
 from ..arrays.stacks import EPS, Array, groups, largest, snap, transpose
 
+# In natural units, a smaller singular value is zero, and a smaller entry is round-off.
 RANK_TOLERANCE = 1e-10
 NOISE = 1e-14
+# A mode is marginal if a perturbation of this relative size puts it on the boundary.
 _BOUNDARY_TOLERANCE = 1e-13
+# Only modes within this share of the fastest rate are tested for that.
+_NEAR_BOUNDARY = 0.05
+# A point on the way to the boundary, at an irrational share that no other mode is likely to hit.
+_ON_THE_WAY = 0.382
 
 
 class Confinement(NamedTuple):
@@ -31,7 +38,10 @@ class Confinement(NamedTuple):
 
 
 def confine(drift: Array, rows: Array) -> Iterator[Confinement]:
-    """Find the weakly unobservable subspaces of a stack of plants with outputs `rows`."""
+    """Find the weakly unobservable subspace of each plant, with the outputs ``[C D] = rows``.
+
+    It is the limit of ``V <- {x: some u has A x + B u in V and C x + D u = 0}``, from all states.
+    """
     count, n, width = drift.shape
     if rows.shape[1] > width:
         rows = np.asarray(np.linalg.qr(rows, mode="r"))
@@ -108,10 +118,11 @@ def restrict(drift: Array, lift: Array, order: int) -> Array:
 
 
 def reachable(A: Array, B: Array, tolerance: float = RANK_TOLERANCE) -> Array:
-    """Return an orthonormal basis of the controllable subspace."""
+    """Return an orthonormal basis of the span of ``B, A B, A^2 B, ...``, by block Arnoldi."""
     basis = np.zeros((len(A), 0))
     candidates = B
     while candidates.size and basis.shape[1] < len(A):
+        # A second pass restores the orthogonality that cancellation costs the first.
         for _ in range(2):
             candidates = candidates - basis @ (basis.T @ candidates)
         directions, sizes, _ = np.linalg.svd(candidates, full_matrices=False)
@@ -128,7 +139,10 @@ class Mode(IntEnum):
 
 
 def growth(eigenvalues: Array, step: float) -> Array:
-    """Return a rate that is negative exactly for the stable eigenvalues of a drift."""
+    """Return a rate that is negative exactly for the stable eigenvalues of a drift.
+
+    In discrete time it is ``(|1 + step s|^2 - 1) / (2 step)``, without the cancellation.
+    """
     return eigenvalues.real + step * np.abs(eigenvalues) ** 2 / 2
 
 
@@ -155,12 +169,12 @@ def _classify(T: Array, step: float) -> Array:
     scale = max(1.0, float(largest(T)))
     modes = np.where(rates < 0, Mode.STABLE, Mode.UNSTABLE)
     noise = _BOUNDARY_TOLERANCE * scale + (4 * EPS / step if step else 0.0)
-    for index in np.flatnonzero(np.abs(rates) < 0.05 * scale):
+    for index in np.flatnonzero(np.abs(rates) < _NEAR_BOUNDARY * scale):
         value = eigenvalues[index]
         edge = np.expm1(1j * np.angle(1 + step * value)) / step if step else 1j * value.imag
         # Round-off splits a repeated eigenvalue far more than it moves a simple one. So ask
         # whether a perturbation of round-off size can carry this one to the boundary.
-        path = (edge + 0.382 * (value - edge), edge)
+        path = (edge + _ON_THE_WAY * (value - edge), edge)
         if all(_distance_to_singular(triangle, point) <= noise for point in path):
             modes[index] = Mode.MARGINAL
     return modes

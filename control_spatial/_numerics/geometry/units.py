@@ -16,6 +16,8 @@ _WEIGHT_PULL = 1e-4
 _RIDGE = 1e-9
 # An entry this many powers of two below the fit may be round-off, and must not set the units.
 _OUTLIER = 10.0
+# The rounds in which such entries lose their weight.
+_REWEIGHTINGS = 8
 
 
 class Scaled(NamedTuple):
@@ -67,13 +69,13 @@ def restore_plant(drift: Array, rate: Array | float, discrete: bool) -> Array:
 
 def _fit(system: Array, n: int, weights: Array) -> Array:
     present = system != 0
-    logs = np.log2(np.abs(system) + ~present)
+    logs = np.log2(np.where(present, np.abs(system), 1.0))
     pull = np.where(weights > 0, _WEIGHT_PULL, _RIDGE)
     target = -np.log2(np.where(weights > 0, weights, 1.0)) / 2
     columns, misfit = _weighted_fit(logs, present.astype(float), n, pull, target)
     doubtful = np.flatnonzero((misfit * present).min(axis=(1, 2), initial=0.0) < -_OUTLIER)
     misfit = misfit[doubtful]
-    for _ in range(8 if len(doubtful) else 0):
+    for _ in range(_REWEIGHTINGS if len(doubtful) else 0):
         trust = present[doubtful] / np.maximum(1.0, -misfit / 2) ** 2
         columns[doubtful], misfit = _weighted_fit(
             logs[doubtful], trust, n, pull[doubtful], target[doubtful]
@@ -95,6 +97,7 @@ def _weighted_fit(
     free_trust = np.where(row_trust[:, n:] > 0, row_trust[:, n:], 1.0)
     shares = trust[:, n:] / free_trust[..., None]
 
+    # The normal equations, whose unknowns are the columns and then the rate.
     links = np.zeros((count, width + 1, width + 1))
     links[:, :n, :width] = trust[:, :n]
     links[:, width, :width] = trust[:, :n].sum(axis=1)

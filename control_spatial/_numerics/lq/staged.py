@@ -1,7 +1,11 @@
 """Confined problems whose states and inputs are released step by step, as under delay.
 
-From the last release on, the problem is an ordinary one. A backward recursion over the steps before
-it carries both the cost and the feasible states, so there is no horizon.
+From the last release on, the problem is an ordinary one, with the cost-to-go P. Each step before it
+is Bellman's, under the constraints that hold at that step:
+
+    x' P x  <-  min over u of (x, u)' (W + [A B]' P [A B]) (x, u),      with G (x, u) = 0.
+
+The recursion also carries the states for which some u keeps G, so there is no horizon.
 """
 
 import numpy as np
@@ -27,24 +31,24 @@ def solve_first_steps(problems: LQStack, settled: LQSolutions) -> LQSolutions:
         F, entry, states, inputs = (M if M is None else M[places] for M in response[:4])
         assert F is not None and entry is not None and inputs is not None
         states = np.broadcast_to(np.eye(F.shape[1]), F.shape) if states is None else states
-        path, last, feasible, sound = _best_path(own, states @ entry, settled.value[members])
-        value = (
-            sum(transpose(step) @ own.weight @ step for step in path)
-            + transpose(last) @ settled.value[members] @ last
-        )
+        P = settled.value[members]
+        path, last, feasible, sound = _best_path(own, states @ entry, P)
+        running = sum(transpose(step) @ own.weight @ step for step in path)
+        value = running + transpose(last) @ P @ last
+
+        # The response is a shift register that plays the path, and then starts the settled loop.
         count, n, starts = last.shape
         held = len(path) * starts
         dynamics = np.tile(np.eye(held + F.shape[1], k=-starts), (count, 1, 1))
-        dynamics[:, held:] = np.concatenate(
-            [np.zeros((count, F.shape[1], held - starts)), entry @ last, F], axis=2
-        )
+        idle = np.zeros((count, F.shape[1], held - starts))
+        dynamics[:, held:] = np.concatenate([idle, entry @ last, F], axis=2)
         outputs = np.concatenate([*path, np.concatenate([states, inputs], axis=1)], axis=2)
         first = np.broadcast_to(np.eye(dynamics.shape[1], starts), (*dynamics.shape[:2], starts))
         solutions.record(members, value, Response(dynamics, first, outputs[:, :n], outputs[:, n:]))
-        solutions.excess[members] = snap(
-            transpose(last) @ settled.excess[members] @ last,
-            _MISS**2 * transpose(np.abs(last)) @ np.abs(settled.excess[members]) @ np.abs(last),
-        )
+
+        excess = settled.excess[members]
+        round_off = _MISS**2 * transpose(np.abs(last)) @ np.abs(excess) @ np.abs(last)
+        solutions.excess[members] = snap(transpose(last) @ excess @ last, round_off)
         solutions.verdict[members[~sound]] = Verdict.INACCURATE
         solutions.verdict[members[~feasible]] = Verdict.LEAKS
     return solutions
@@ -65,6 +69,8 @@ def _best_path(
     down = unit[..., None]
     weight = down * problems.weight * across
     P = down[:, :n] * P * across[..., :n]
+
+    # Backward. `barred` projects on the states from which no input keeps the constraints.
     final = barred = snap(np.eye(n) - projector * across[..., :n] / down[:, :n], NOISE)
     laws = []
     for step in range(release.max() - 1, -1, -1):
@@ -74,6 +80,8 @@ def _best_path(
         law, barred = _step_back(rules * allowed[:, None], curvature, allowed, n)
         P = transpose(law) @ curvature @ law
         laws.append(law)
+
+    # Forward, measuring how well the path keeps the dynamics and the constraints.
     x = problems.start / down[:, :n]
     path = []
     size = np.abs(x).max(axis=1, keepdims=True)
@@ -90,31 +98,37 @@ def _best_path(
     return path, down[:, :n] * snap(x, NOISE * size), feasible, sound
 
 
-def _step_back(rules: Array, curvature: Array, allowed: Array, n: int) -> tuple[Array, Array]:
-    """Minimize over u with ``rules @ (x, u) = 0``.
+def _step_back(G: Array, H: Array, allowed: Array, n: int) -> tuple[Array, Array]:
+    """Minimize ``(x, u)' H (x, u)`` over u, with ``Gx x + Gu u = 0``, by the null-space method.
 
     Return the map from x to the best (x, u), and the projector on the x that are not feasible.
     """
-    m = rules.shape[2] - n
+    m = G.shape[2] - n
     resting = np.eye(n + m) * ~allowed[:, None]
-    rules = np.concatenate([rules[:, occupied(rules, (0, 2))], resting[:, n:]], axis=1)
-    left, sizes, right = np.linalg.svd(rules[..., n:], full_matrices=False)
+    G = np.concatenate([G[:, occupied(G, (0, 2))], resting[:, n:]], axis=1)
+    Gx = G[..., :n]
+    Gu = G[..., n:]
+
+    # The least input that cancels what can be cancelled is -pinv(Gu) Gx x.
+    U, sizes, Vt = np.linalg.svd(Gu, full_matrices=False)
     used = sizes > RANK_TOLERANCE
-    needed = (
-        -(transpose(right) * (used / np.where(used, sizes, 1.0))[:, None])
-        @ transpose(left)
-        @ rules[..., :n]
-    )
-    rest = rules[..., :n] + rules[..., n:] @ needed
+    reciprocals = used / np.where(used, sizes, 1.0)
+    needed = -(transpose(Vt) * reciprocals[:, None]) @ transpose(U) @ Gx
+
+    # What is left of the constraints falls on x.
+    rest = Gx + Gu @ needed
     barred = resting[:, :n, :n]
     if (largest(rest) > RANK_TOLERANCE).any():
         _, sizes, directions = np.linalg.svd(rest, full_matrices=False)
         barred = barred + transpose(directions) @ (directions * (sizes > RANK_TOLERANCE)[..., None])
     inside = snap(np.eye(n) - barred, NOISE)
-    free = transpose(right) * ~used[:, None]
     law = np.concatenate([inside, needed @ inside], axis=1)
-    free = free / diagonal_scale(diagonal(transpose(free) @ curvature[:, n:, n:] @ free))[:, None]
-    if free.any():
-        inner = np.linalg.pinv(transpose(free) @ curvature[:, n:, n:] @ free, _FLAT, hermitian=True)
-        law[:, n:] -= free @ inner @ transpose(free) @ curvature[:, n:] @ law
+
+    # Z spans the null space of Gu, within which the cost chooses.
+    Huu = H[:, n:, n:]
+    Z = transpose(Vt) * ~used[:, None]
+    Z = Z / diagonal_scale(diagonal(transpose(Z) @ Huu @ Z))[:, None]
+    if Z.any():
+        inner = np.linalg.pinv(transpose(Z) @ Huu @ Z, _FLAT, hermitian=True)
+        law[:, n:] -= Z @ inner @ transpose(Z) @ H[:, n:] @ law
     return law * allowed[..., None], barred

@@ -17,7 +17,9 @@ from ..arrays.sparsity import Sparse, components, cut
 from ..arrays.stacks import Array, slices
 from ..equations.lyapunov import output_power
 from ..equations.stability import all_stable
-from .adi import Pole, Undecided, iterate
+from .adi import Undecided, iterate
+from .parseval import frequency_costs
+from .pencil import Pole
 
 # Up to this many states, dense methods are the quickest.
 DENSE_STATES = 1000
@@ -31,6 +33,8 @@ _STARTS, _FEWER_STARTS, _VERY_LARGE = 32, 12, 30_000
 _EXACT, _ESTIMATED = 1e-8, 1e-4
 # What an estimate leaves out for that reason, so its standard error is never given as less.
 _LEAST_ERROR = 1e-6
+# A stable chain that amplifies by more than this would take the iteration hundreds of steps.
+_AMPLIFIED = 1e5
 
 
 class Performance(NamedTuple):
@@ -166,11 +170,15 @@ def _follow(
     small = all(members.shape[1] <= DENSE_STATES for members in components(F, "strong"))
     if small and not sparse_stable(F, discrete):
         return Performance(False)
+    few = small and 0 < starts.shape[1] <= 2 * _STARTS
     try:
-        outcome = iterate(F, discrete, starts, energy, tolerance)
+        outcome = iterate(F, discrete, starts, energy, tolerance, _AMPLIFIED if few else np.inf)
         if small and isinstance(outcome, Pole):
             raise CostUnknown
     except Undecided as error:
+        if few and (costs := frequency_costs(F, discrete, starts, energy)) is not None:
+            log.info("the loop amplifies too much for the sparse test, so its cost is an integral")
+            return costs
         if F.shape[0] > _FALLBACK_STATES:
             raise CostUnknown if small else error from None
         log.info("the sparse test did not settle on %d states, so a dense one follows", F.shape[0])

@@ -106,7 +106,7 @@ class _Writer:
             self._function(f"void {name}_round{r}(const {self._arguments})", statements)
         statements = [
             f"@ next[{order + 1}];",
-            *(controls if controls_round == self._schedule.count else []),
+            *(controls if controls_round == self._schedule.count else ["(void)out;"]),
             f"for (int k = 0; k < {order}; k++) next[k] = {row('k')};",
             f"for (int k = 0; k < {order}; k++) state[k] = next[k];",
         ]
