@@ -15,6 +15,9 @@ from ._numerics.transfer.companion import realize_column
 from ._numerics.transfer.reduction import evaluate, minimal, parallel
 from ._types import Timebase
 
+# Two realizations of a transfer function agree to this share of an entry, or of the largest one.
+_SAME_RESPONSE, _RESPONSE_NOISE = 1e-7, 1e-14
+
 
 def real_array(value: Any, name: str) -> Array:
     """Return a new float array of any shape, with finite entries."""
@@ -200,9 +203,8 @@ def _converted(system: ct.TransferFunction, name: str) -> ct.StateSpace:
     points = origin + np.append(speeds[speeds > 0], 1.0) * np.exp(1.3j)
     wanted = evaluate(full, points)
     found = evaluate(Matrices(*ct.ssdata(usual)), points)
-    if (
-        np.abs(found - wanted) <= 1e-7 * np.abs(wanted) + 1e-14 * largest(wanted)[:, None, None]
-    ).all():
+    allowed = _SAME_RESPONSE * np.abs(wanted) + _RESPONSE_NOISE * largest(wanted)[:, None, None]
+    if (np.abs(found - wanted) <= allowed).all():
         return usual
     labels = {"inputs": system.input_labels, "outputs": system.output_labels}
     return ct.ss(*minimal(full, bool(system.dt)), system.dt, remove_useless_states=False, **labels)

@@ -8,6 +8,9 @@ import numpy as np
 from .._arguments import positive, state_space
 from .._numerics.arrays.stacks import Array, add_diagonal, regular_inverse, snap
 
+# Blocks differ from a multiple of the identity only by more than this share of their terms.
+_ROUND_OFF = 1e-9
+
 
 def shifted_canonical_form(sys: ct.LTI, p: float = 1) -> tuple[ct.StateSpace, Array]:
     """Transform one site to the block controllable form of ``A + pI``.
@@ -56,7 +59,10 @@ def shifted_canonical_form(sys: ct.LTI, p: float = 1) -> tuple[ct.StateSpace, Ar
             f"sys is not controllable, or its controllability indices are unequal; {remedy}"
         )
     blocks = -(inverse @ powers[-1]).reshape(-1, m, m)[::-1]
-    noise = 1e-9 * (np.abs(inverse) @ np.abs(shifted) @ np.abs(powers[-2])).reshape(-1, m, m)[::-1]
+    noise = (
+        _ROUND_OFF
+        * (np.abs(inverse) @ np.abs(shifted) @ np.abs(powers[-2])).reshape(-1, m, m)[::-1]
+    )
     a = np.trace(blocks, axis1=1, axis2=2) / m
     if snap(blocks - a[:, None, None] * np.eye(m), noise).any():
         raise ValueError(

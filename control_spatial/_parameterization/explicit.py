@@ -32,6 +32,9 @@ from .gains import is_coupled
 # A system, a dict of systems by offset or by pair of sites, or zero.
 ThetaLike: TypeAlias = ct.LTI | Mapping[Hashable, ct.LTI] | float
 
+# The share of its terms by which a user's closed loops may miss the plant's equation.
+_CONSTRAINT_TOLERANCE = 1e-6
+
 
 class CoprimeFactors(NamedTuple):
     """Doubly coprime factors: the plant is ``Nr Mr^-1 = Ml^-1 Nl``.
@@ -313,7 +316,7 @@ class Parameterization(Result[Stabilized]):
         x = probe.response(phi_x, point)
         u = probe.response(phi_u, point)
         sizes = (abs(point * x) + abs(A) @ abs(x) + abs(B) @ abs(u)).max(axis=-1, keepdims=True)
-        if (abs(point * x - A @ x - B @ u - probe.signal) > 1e-6 * sizes).any():
+        if (abs(point * x - A @ x - B @ u - probe.signal) > _CONSTRAINT_TOLERANCE * sizes).any():
             raise ValueError(
                 "phi_x and phi_u are not closed loops of sys, as (sI - A) phi_x - B phi_u is not "
                 "the identity; take both from one controller u = K x, and leave B1 out"

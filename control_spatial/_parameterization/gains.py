@@ -15,6 +15,9 @@ from .._systems.model import Model
 
 _RULES = ("place", "zero", "invert")
 
+# Adding the shift and taking it away again leaves this share of it.
+_SHIFT_ROUNDING = 1e-15
+
 
 def read_gain(gain: OperatorLike | str | None, plant: Model, shift: float) -> Operator:
     """Return the user's gain or the paper's. Poles that it moves go to ``-shift``."""
@@ -62,7 +65,11 @@ def is_canonical(A: Array, B: Array, shift: float) -> bool:
     """Say whether a site of order two or more is in the shifted canonical form."""
     n, m = B.shape
     below = add_diagonal(A, shift)[m:] - np.eye(max(0, n - m), n)
-    return 0 < m < n and np.array_equal(B, np.eye(n, m)) and np.abs(below).max() <= 1e-15 * shift
+    return (
+        0 < m < n
+        and np.array_equal(B, np.eye(n, m))
+        and np.abs(below).max() <= _SHIFT_ROUNDING * shift
+    )
 
 
 def _site_gains(plant: Model, shift: float, every: bool) -> Operator:

@@ -13,7 +13,7 @@ from .._circuits.assembly import assemble
 from .._circuits.forms.column import column_form
 from .._circuits.subcontroller import labelled_system
 from .._numerics.arrays.factors import diagonal_scale
-from .._numerics.arrays.stacks import Matrices
+from .._numerics.arrays.stacks import Matrices, rest_point
 from .._numerics.transfer.reduction import evaluate, minimal
 from .._realization.from_loops import loops_of
 from .._spaces.graph import Graph
@@ -191,7 +191,8 @@ def _theta_of(column: FreeColumn, given: Columns | None, discrete: bool) -> Matr
         sizes = diagonal_scale((motions**2).sum(axis=1))[:, None]
         C = (np.linalg.pinv(motions / sizes) @ (seen / sizes))[motions.shape[1] - free :]
         theta = Matrices(A, B, C, np.zeros((free, starts)))
-        point = np.array([discrete + np.abs(np.linalg.eigvals(A) - discrete).mean() * np.exp(0.7j)])
+        rest = rest_point(discrete)
+        point = np.array([rest + np.abs(np.linalg.eigvals(A) - rest).mean() * np.exp(0.7j)])
         everything = given.systems()[2][0]
         wanted, whole = (
             evaluate(Matrices(A, B, M, 0 * M @ B), point)[0] for M in (seen, everything)

@@ -19,6 +19,9 @@ from .._numerics.transfer.norms import squared_h2, stable_realization
 from .._numerics.transfer.reduction import minimal, parallel, series
 from .._types import Timebase
 
+# Pythagoras must hold to this share of the cost, beside the round-off of a difference.
+_ACCURACY, _CANCELLATION = 1e-8, 1e4 * EPS
+
 
 class _Factors(NamedTuple):
     inner: Matrices
@@ -108,7 +111,7 @@ def model_matching(
 
     reached = parallel([target, series(series(right, theta), left)])
     cost, whole, removed = (_energy(system, discrete) for system in (reached, target, best))
-    if not abs(cost - (whole - removed)) <= 1e-8 * cost + 1e4 * EPS * whole:
+    if not abs(cost - (whole - removed)) <= _ACCURACY * cost + _CANCELLATION * whole:
         raise ValueError(
             "H, U and V are too ill-conditioned: the cost that theta reaches is not the minimum; "
             "rescale them, or move zeros of U and V away from the stability boundary"

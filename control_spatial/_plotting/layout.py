@@ -13,6 +13,9 @@ from .._spaces.graph import Graph
 # A larger network is placed from its distances to a few landmarks, and is not relaxed.
 _RELAXED_SITES, _LANDMARKS = 600, 40
 
+# Stress majorization: its sweeps, and in hops the first jitter and the least distance.
+_SWEEPS, _JITTER, _COINCIDENT = 100, 0.01, 1e-9
+
 
 def read_positions(pos: ArrayLike | Mapping[Hashable, ArrayLike] | None, graph: Graph) -> Array:
     if is_table(pos):
@@ -41,11 +44,11 @@ def graph_layout(graph: Graph) -> Array:
     points = np.pad(directions, ((0, 0), (0, 1)))[:, :2] * np.sqrt(count) * hops.max() / 4
     if small:
         # Stress majorization, with the jitter that separates sites in symmetric places.
-        points = points + np.random.default_rng(0).normal(0, 0.01, points.shape)
+        points = points + np.random.default_rng(0).normal(0, _JITTER, points.shape)
         weights = np.where(hops > 0, 1 / np.maximum(hops, 1) ** 2, 0.0)
         solver = np.linalg.pinv(np.diag(weights.sum(axis=1)) - weights, hermitian=True)
-        for _ in range(100):
+        for _ in range(_SWEEPS):
             apart = np.linalg.norm(points[:, None] - points, axis=2)
-            pull = weights * hops / np.maximum(apart, 1e-9)
+            pull = weights * hops / np.maximum(apart, _COINCIDENT)
             points = solver @ (pull.sum(axis=1)[:, None] * points - pull @ points)
     return points

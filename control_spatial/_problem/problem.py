@@ -34,6 +34,11 @@ from .._systems.structured import StructuredSystem
 from .integral import read_integrand, with_integrals
 from .locality import Delay
 
+# Keeps a weight of zero semidefinite, and its square from underflowing.
+_LEAST_SLACK = 1e-140
+# R is singular if lowering its diagonal by this share makes it indefinite.
+_SINGULAR = 1e-13
+
 
 class Weights(NamedTuple):
     Q: Operator
@@ -239,7 +244,11 @@ def read_weight(value: object, name: str, space: Space, size: int, kind: str) ->
 
 def _slack(weight: Operator) -> Array:
     """Return how far round-off may have lowered each diagonal entry."""
-    return SEMIDEFINITE_TOLERANCE * np.abs(main_diagonal(weight)) + 16 * EPS * peak(weight) + 1e-140
+    return (
+        SEMIDEFINITE_TOLERANCE * np.abs(main_diagonal(weight))
+        + 16 * EPS * peak(weight)
+        + _LEAST_SLACK
+    )
 
 
 def _semidefinite(weight: Operator, space: Space, parts: list[Operator]) -> bool:
@@ -295,4 +304,4 @@ def require_integrals_within(problem: Problem, hops: int, delay: Delay | None = 
 def has_costly_inputs(problem: Problem) -> bool:
     R = problem.R
     space = problem.space
-    return problem.discrete or is_positive(R - space.diagonal(1e-13 * main_diagonal(R)), space)
+    return problem.discrete or is_positive(R - space.diagonal(_SINGULAR * main_diagonal(R)), space)

@@ -1,6 +1,5 @@
 """Interconnections of state-space operators, with the states in python-control's order."""
 
-from .lattices.lattice import Lattice
 from .operators import Quadruple, block, block_diagonal, invert, is_zero
 from .space import Space
 
@@ -43,7 +42,7 @@ def feedback(space: Space, forward: Quadruple, back: Quadruple) -> Quadruple:
     through = space.identity(inputs)
     direct = back.D @ forward.D
     if not is_zero(direct) and (through := invert(through - direct, space)) is None:
-        endless = isinstance(space, Lattice) and not space.finite
+        endless = not space.finite
         raise ValueError(
             "the feedback loop is not well posed: I - sign * D2 D1 is singular"
             + (", or its inverse has no finite band; use .with_sites(N), or" if endless else ";")

@@ -26,6 +26,12 @@ _SMALL_RING = 2000
 # Larger groups of coupled signals get a sparse factor if they have one.
 _SMALL_GROUP = 200
 
+# In a weight scaled to a unit diagonal, round-off lies below these: in a singular value, in a
+# difference, and in the tail of a root that comes from a Fourier transform.
+_RANK, _CANCELLED, _DECAYED = 1e-15, 1e-14, 1e-13
+# The largest torus, and its longest side, on which a root with a finite band is sought.
+_ROOT_SITES, _ROOT_SIDE = 2**14, 2000
+
 
 def is_positive(operator: Operator, space: Space) -> bool:
     """Say whether a symmetric operator is positive definite."""
@@ -80,13 +86,13 @@ def _edge_root(kernel: Kernel) -> Kernel | None:
     for offset, entry in zip(offsets, blocks / np.outer(scale, scale), strict=True):
         if tuple(offset) > tuple(-offset):
             left, sizes, right = np.linalg.svd(entry)
-            kept = sizes > 1e-15 * sizes[0]
+            kept = sizes > _RANK * sizes[0]
             pair = np.array([left.T[kept], right[kept]]) * np.sqrt(sizes[kept])[:, None]
             rest = rest - pair[0].T @ pair[0] - pair[1].T @ pair[1]
             rows.append([make_kernel(np.array([0 * offset, offset]), pair * scale)])
     if np.linalg.eigvalsh(rest)[0] < -SEMIDEFINITE_TOLERANCE:
         return None
-    own = hermitian_root(snap(rest, 1e-14)) * scale
+    own = hermitian_root(snap(rest, _CANCELLED)) * scale
     return block([*rows, [pointwise(own[own.any(axis=1)])]])
 
 
@@ -100,9 +106,9 @@ def _decaying_root(kernel: Kernel, lattice: Lattice) -> Kernel | None:
     """Return the symmetric root if it falls to round-off within a moderate band."""
     scale = diagonal_scale(main_diagonal(kernel))
     side = 8 * kernel.band + 1
-    while side**lattice.ndim <= 2**14 and side < 2000:
+    while side**lattice.ndim <= _ROOT_SITES and side < _ROOT_SIDE:
         offsets, blocks = _symbol_root(kernel, Lattice((side,) * lattice.ndim))
-        kept = largest(blocks / scale) > 1e-13
+        kept = largest(blocks / scale) > _DECAYED
         if np.abs(offsets[kept]).max() <= side // 4:
             return make_kernel(offsets[kept], blocks[kept])
         side = 2 * side + 1

@@ -22,6 +22,11 @@ Index: TypeAlias = Array | slice | list[int]
 
 stored("matrices")(Matrices)
 
+# An inverse with a finite band is sought on a torus of at most so many sites. Taps below the first
+# share are the transform's round-off, and the product must be the identity up to the second.
+_INVERSE_SITES = 2**18
+_FOURIER_NOISE, _INVERSE_RESIDUAL = 1e-13, 1e-12
+
 
 @stored("quadruple")
 class Quadruple(NamedTuple):
@@ -210,15 +215,15 @@ def _invert_kernel(kernel: Kernel, lattice: Lattice) -> Kernel | None:
         return kernel
     # An inverse with a finite band has at most `size` times the band of the kernel.
     reach = size * kernel.band
-    if not taps_of(kernel).ring and (4 * reach + 3) ** lattice.ndim <= 2**18:
+    if not taps_of(kernel).ring and (4 * reach + 3) ** lattice.ndim <= _INVERSE_SITES:
         ring = Lattice((4 * reach + 3,) * lattice.ndim)
         if (candidate := _inverse_taps(kernel, ring)) is not None:
             offsets, blocks = candidate
-            small = np.abs(blocks) <= 1e-13 * np.abs(blocks).max(axis=0)
+            small = np.abs(blocks) <= _FOURIER_NOISE * np.abs(blocks).max(axis=0)
             near = np.abs(offsets).sum(axis=1) <= reach
             if small[~near].all():
                 inverse = make_kernel(offsets[near], (blocks * ~small)[near])
-                if peak(kernel @ inverse - 1) <= 1e-12 * peak(kernel) * peak(inverse):
+                if peak(kernel @ inverse - 1) <= _INVERSE_RESIDUAL * peak(kernel) * peak(inverse):
                     return inverse
     if lattice.finite and (taps := _inverse_taps(kernel, lattice)) is not None:
         return make_kernel(*taps, lattice)

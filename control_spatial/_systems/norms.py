@@ -32,6 +32,11 @@ _STEPS_AT_ONCE = 32
 # The sites of a lattice whose wavenumbers are all visited.
 _FEW_SITES = 200
 
+# A sum ends once the bound on its tail is this share of it, which is then added.
+_TAIL = 1e-13
+# A pole is unstable beyond round-off if it grows at this share of the largest entry of A.
+_UNSTABLE = 1e-13
+
 
 def squared_h2_per_site(system: Model) -> float:
     """In continuous time the direct term must be zero."""
@@ -114,11 +119,11 @@ def impulse_sum(space: Space, A: Operator, B: Operator, C: Operator) -> Operator
         gain = gain * (1 + size)
         run = 2 * run
     total = space.zeros(C.shape[0], states.shape[1])
-    while gain * _row_norm(states) > 1e-13 * peak(total):
+    while gain * _row_norm(states) > _TAIL * peak(total):
         total = total + magnitude(space.wrapped(C @ states))
         states = stride @ states
     steps = sparsity.selection(np.tile(np.arange(B.shape[1]), _STEPS_AT_ONCE), B.shape[1])
-    return total @ space.local(steps) * (1 + 1e-13)
+    return total @ space.local(steps) * (1 + _TAIL)
 
 
 def _row_norm(operator: Operator) -> float:
@@ -160,7 +165,7 @@ def _large_squared_h2(A: Sparse, B: Sparse, C: Sparse, discrete: bool) -> float:
 def _pole_search(system: Model) -> Search | None:
     space = system.space
     A = system.wrapped.A
-    endless = isinstance(space, Lattice) and not space.finite and A.band
+    endless = not space.finite and A.band
     return search_poles(A, cast(Lattice, space), system.discrete) if endless else None
 
 
@@ -168,7 +173,7 @@ def _shows_unstable_poles(system: Model, found: Search | None) -> bool:
     """Look on an infinite lattice for unstable wavenumbers, between which a quadrature may step."""
     if found is None:
         return False
-    beyond = found.points[found.values > 1e-13 * peak(system.wrapped.A)]
+    beyond = found.points[found.values > _UNSTABLE * peak(system.wrapped.A)]
     if len(beyond) == 0:
         return False
 

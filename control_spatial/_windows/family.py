@@ -29,6 +29,9 @@ from .lattice import LatticeWindow
 from .optima.optimum import require_accurate, window_response
 from .windows import require_feasible, windows_of
 
+# An input whose scaled cost is below this has none, and is not scaled up further.
+_COSTLESS = 1e-12
+
 
 @stored("free column")
 class FreeColumn(NamedTuple):
@@ -161,7 +164,7 @@ def _whitening(free: Matrices, weight: Array, discrete: bool) -> Array:
     cost = response.T @ weight @ response
     scale = diagonal_scale(diagonal(cost))
     values, vectors = np.linalg.eigh(cost / np.outer(scale, scale))
-    return (vectors / np.sqrt(np.maximum(values, 1e-12))) @ vectors.T / scale[:, None]
+    return (vectors / np.sqrt(np.maximum(values, _COSTLESS))) @ vectors.T / scale[:, None]
 
 
 def in_window(column: FreeColumn, given: Columns) -> Matrices:

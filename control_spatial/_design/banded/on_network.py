@@ -33,6 +33,8 @@ SMALL_STATES = 400
 _PROBED_STATES, _FAR_ABOVE, _WARMING_ROUNDS = 200, 1.1, 2
 # The exact search takes networks up to this many states, times the cube root of the effort.
 _EXACT_STATES = 1000
+# A search has improved a user's gain once it gains this many times its own tolerance.
+_NOTICED = 1000
 
 
 def network_gain(
@@ -45,7 +47,7 @@ def network_gain(
     if n > SMALL_STATES and allowed.nnz == math.prod(allowed.shape):
         return centralized_gain(problem)
     start = None if initial is None else sparse.csr_array(initial)
-    if n <= _PROBED_STATES and n <= SMALL_STATES:
+    if n <= min(_PROBED_STATES, SMALL_STATES):
         posed = network_problem(problem, *allowed.nonzero())
         outcome = search_gain(posed, None if start is None else _entries(start, allowed), effort)
         return _checked(problem, allowed, outcome, effort)
@@ -150,6 +152,6 @@ def _large_gain(
     if (start := posed.evaluate(_entries(best.K, allowed))) is None:
         return best._replace(how=f"{how}; not optimized as a whole")
     found_gain = _checked(problem, allowed, optimize_gain(posed, start, budget, rounds > 0), effort)
-    if best.K is initial and found_gain.cost > (1 - 1e3 * budget.tolerance) * best.cost:
+    if best.K is initial and found_gain.cost > (1 - _NOTICED * budget.tolerance) * best.cost:
         return best._replace(how="the initial gain, which the search did not improve")
     return found_gain._replace(how=f"{how}; then {found_gain.how}")

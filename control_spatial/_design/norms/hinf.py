@@ -33,6 +33,9 @@ _EXCHANGES, _CONFIRMATIONS = 60, 12
 _SHIFT = 2e-5
 _MOST_COEFFICIENTS = 4000
 
+# The cone solver's absolute accuracy, in a problem that is scaled to a level near one.
+_SOLVER_NOISE = 1e-8
+
 
 @dataclass
 class _Stage:
@@ -98,9 +101,9 @@ class HinfProgram(Program):
             flat, level = found = solved
             gains = grid.gains(flat)
             cost = float(flat @ (stage.curvature @ flat))
-            if gains.max() > level * (1 + tolerance / 5) + 1e-8:
+            if gains.max() > level * (1 + tolerance / 5) + _SOLVER_NOISE:
                 continue
-            if free and self._share * cost > tolerance * level / 3 + 1e-8:
+            if free and self._share * cost > tolerance * level / 3 + _SOLVER_NOISE:
                 # The cost may only break ties, so it must weigh less than the tolerance.
                 self._share = TIE_BREAK * tolerance * level / cost
                 continue

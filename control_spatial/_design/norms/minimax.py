@@ -21,6 +21,9 @@ _FIRST_PENALTY, _RISE, _STAGES = 3.0, 4.0, 20
 _KEPT_PENALTY = 200.0
 _STEPS = 150
 
+# L-BFGS-B stops at a step that gains this share of the slack, since many such steps add up.
+_LEAST_PROGRESS = 4e-4
+
 
 class Task(NamedTuple):
     """Minimize ``c' curvature c`` below a `level`, or that plus the level if it is None."""
@@ -123,7 +126,12 @@ class Penalty:
             scaled = (gradient + 2 * pull).reshape(len(units), 1, -1) @ units
             return total, np.append(scaled, level_weight * step * (1 - 2 * penalty * excess.sum()))
 
-        options = {"maxiter": _STEPS, "maxcor": 30, "ftol": 4e-4 * self._slack, "gtol": 0}
+        options = {
+            "maxiter": _STEPS,
+            "maxcor": 30,
+            "ftol": _LEAST_PROGRESS * self._slack,
+            "gtol": 0,
+        }
         first = np.append(0 * start.coefficients, (task.level or start.level) / step)
         found = optimize.minimize(objective, first, jac=True, method="L-BFGS-B", options=options)
         return Reached(coefficients(found.x), float(step * found.x[-1]))

@@ -8,7 +8,6 @@ import numpy as np
 from ..._numerics.arrays.sparsity import neighbours, selection
 from ..._numerics.arrays.stacks import Array, Matrices
 from ..._numerics.transfer.frequencies import points_at
-from ..._spaces.lattices.lattice import Lattice
 from ..._spaces.space import Operator, Space
 from ..._windows.family import FreeColumn
 from ..._windows.optima.ties import Directions
@@ -23,7 +22,7 @@ class Places(NamedTuple):
     @classmethod
     def distinct(cls, space: Space, rows: Array, offsets: Array) -> tuple["Places", Array]:
         """Also return where among the distinct places each given one is."""
-        offsets = space.wrap(offsets) if isinstance(space, Lattice) else offsets
+        offsets = space.wrap(offsets)
         keys = np.vstack([rows, offsets.T - offsets.min(initial=0)])
         flat = np.ravel_multi_index(tuple(keys), keys.max(axis=1, initial=0) + 1)
         _, first, at = np.unique(flat, return_index=True, return_inverse=True)

@@ -20,6 +20,9 @@ _RUN = 64
 
 _Blocks: TypeAlias = list[tuple[Array, Array, Array]]
 
+# A motion from a start of unit size adds nothing to a sum once it is this small.
+_DIED_OUT = 1e-12
+
 
 class Impulses(NamedTuple):
     """A patch in units where its states are of one size. `tail_bounds` bounds each mode's tail."""
@@ -193,7 +196,7 @@ def _absolute_sum(A: Array, B: Array, C: Array) -> Array:
     states = _motion(A, B, _RUN)
     leap = np.linalg.matrix_power(A, _RUN)
     total = np.zeros((len(C), B.shape[1]))
-    while np.abs(states).max() > 1e-12:
+    while np.abs(states).max() > _DIED_OUT:
         total = total + np.abs(C @ states).sum(axis=0)
         states = leap @ states
     return total

@@ -13,6 +13,9 @@ EPS = float(np.finfo(float).eps)
 # Added where a zero would be divided by, or its logarithm taken. It changes no ordinary number.
 TINY = 1e-300
 
+# An inverse with this condition number keeps only three digits.
+_SINGULAR = 1e13
+
 
 class Matrices(NamedTuple):
     """The dense matrices of a state-space system, or of a stack of them."""
@@ -81,7 +84,7 @@ def regular_inverse(stack: Array) -> Array | None:
         return None
     # This condition number does not change when rows or columns are rescaled.
     condition = (np.abs(inverses) * np.abs(transpose(stack))).sum(axis=(-2, -1))
-    return inverses if (condition < 1e13).all() else None
+    return inverses if (condition < _SINGULAR).all() else None
 
 
 def realify(stack: Array) -> Array:

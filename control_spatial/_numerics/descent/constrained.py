@@ -28,6 +28,13 @@ _SQP_STEPS, _SQP_TOLERANCE = 150, 1e-10
 # Two stages that take less than this share off the violation show that it will not vanish.
 _PROGRESS = 0.03
 
+# A step toward the requirements aims this far past them, as they bend away.
+_OVERSHOOT = 1.5
+# Requirements whose gradients are parallel up to this count as one.
+_PARALLEL = 1e-8
+# What an unstable gain costs for SLSQP, whose cost is scaled to one.
+_UNSTABLE_COST = 1e3
+
 
 class Violations(NamedTuple):
     """The constraints that are violated or nearly so, with a gradient for each."""
@@ -131,7 +138,7 @@ def _restore(search: _Search, entries: Array) -> None:
         if not len(steps):
             return
         multipliers = np.linalg.lstsq(
-            gradients[missed] @ steps.T, 1.5 * values[missed], rcond=1e-8
+            gradients[missed] @ steps.T, _OVERSHOOT * values[missed], rcond=_PARALLEL
         )[0]
         entries = entries - multipliers @ steps
 
@@ -153,7 +160,7 @@ def _sequential_quadratic(search: _Search, origin: Array) -> bool:
         gradients = np.zeros((count, len(origin)))
         if (found := search.measure(origin + units @ np.frombuffer(key))) is None:
             # SLSQP takes no infinity, but it does step back from a large value.
-            return 1e3, np.zeros(len(origin)), values, gradients
+            return _UNSTABLE_COST, np.zeros(len(origin)), values, gradients
         point, violations = found
         order = np.argsort(-violations.values, kind="stable")[:count]
         values[: len(order)] = violations.values[order]

@@ -32,6 +32,13 @@ _SHORTEST_STEP = 1e-14
 # Pairs of a step s and the change y of the gradient along it.
 Memory: TypeAlias = deque[tuple[Array, Array]]
 
+# A search creeps only if it still predicts more than the creep's share divided by this.
+_FAR_FROM_DONE = 1000
+# The factor by which the preconditioner's prediction may exceed the tolerance at the end.
+_DISAGREEMENT = 100
+# A pole within this factor of the margin has reached it.
+_AT_MARGIN = 1.1
+
 
 class Outcome(NamedTuple):
     """Where a search ended. `margin` is the decay at which it stopped a pole, or else 0."""
@@ -63,7 +70,7 @@ def descend(
         predicted = -float(direction @ point.gradient)
         # A poor memory may predict too little, so the preconditioner alone must roughly agree.
         fresh = float(point.precondition(point.gradient, ridge) @ point.gradient)
-        if max(predicted, fresh / 100) <= tolerance * point.cost:
+        if max(predicted, fresh / _DISAGREEMENT) <= tolerance * point.cost:
             remaining = predicted / (point.cost + TINY)
             return Outcome(point, remaining <= _STALLED, remaining=remaining)
 
@@ -83,8 +90,8 @@ def descend(
         log.debug("step %d: cost %.12g, predicted decrease %.2g", step, point.cost, predicted)
         report_step(point.cost)
         gained = costs[0] - point.cost if len(costs) == _MEMORY else np.inf
-        creeping = gained < _CREEP * point.cost < 1e3 * predicted
-        if creeping or point.decay < 1.1 * margin:
+        creeping = gained < _CREEP * point.cost < _FAR_FROM_DONE * predicted
+        if creeping or point.decay < _AT_MARGIN * margin:
             break
     return Outcome(point, False)
 

@@ -8,6 +8,11 @@ import numpy as np
 
 from ..arrays.stacks import Array, add_diagonal, diagonal, inverse, largest, transpose
 
+# The error of X is the square of the last power, so this size leaves only round-off.
+_VANISHED = 1e-9
+# A power whose norm is below one proves stability. This leaves room for its round-off.
+_CONTRACTING = 0.3
+
 
 def mean_modulus(A: Array) -> Array:
     """Return the geometric mean of the moduli of each matrix's eigenvalues."""
@@ -15,7 +20,7 @@ def mean_modulus(A: Array) -> Array:
 
 
 def square_up(
-    A: Array, Q: Array, discrete: bool, *, squarings: int = 64, tolerance: float = 1e-9
+    A: Array, Q: Array, discrete: bool, *, squarings: int = 64, tolerance: float = _VANISHED
 ) -> tuple[Array, Array]:
     """Solve ``A' X + X A + Q = 0``, or ``A' X A - X + Q = 0`` in discrete time.
 
@@ -46,9 +51,9 @@ def powers_vanish(A: Array, discrete: bool, squarings: int) -> Array:
         for _ in range(squarings):
             power = power @ power
             size = largest(power) * A.shape[-1]
-            if ((size <= 0.3) | ~np.isfinite(size)).all():
+            if ((size <= _CONTRACTING) | ~np.isfinite(size)).all():
                 break
-    return size <= 0.3
+    return size <= _CONTRACTING
 
 
 def _cayley(A: Array, Q: Array) -> tuple[Array, Array]:

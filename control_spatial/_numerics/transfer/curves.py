@@ -23,6 +23,9 @@ _MOST_ROUNDS = 30
 # Maps frequencies to a table with a row for each, and a column for each curve.
 Curves: TypeAlias = Callable[[Array], Array]
 
+# The least relative distance to a pole, so that the grid steps over one on the axis.
+_FINEST = 1000 * EPS
+
 
 class Peaks(NamedTuple):
     """Local maxima, highest first."""
@@ -56,7 +59,7 @@ def resolving_frequencies(poles: Array, step: float, spacing: float | None = Non
     grid = [0.0]
     while grid[-1] < top:
         distance = np.abs(1j * grid[-1] - poles).min(initial=top)
-        grid.append(grid[-1] + spacing * max(distance, 1e3 * EPS * (grid[-1] or top)))
+        grid.append(grid[-1] + spacing * max(distance, _FINEST * (grid[-1] or top)))
     return np.minimum(grid, top)
 
 

@@ -7,6 +7,11 @@ import numpy as np
 
 from ..arrays.stacks import Array
 
+# A sweep of so many points reaches this factor past the slowest and the fastest pole.
+_SWEEP, _BEYOND = 300, 30
+# This multiple of its end stands for an infinite frequency.
+_ENDLESS = 1e4
+
 
 def analogue_poles(A: Array, discrete: bool) -> Array:
     poles = np.linalg.eigvals(A).astype(complex)
@@ -26,11 +31,11 @@ def covering_frequencies(poles: Array, step: float) -> Array:
     speeds = np.abs(poles)
     widths = np.abs(poles.real)
     near = poles.imag[:, None] + widths[:, None] * np.sinh(np.linspace(-12, 12, 49))
-    sweep = np.geomspace(speeds.min() / 30, speeds.max() * 30, 300)
+    sweep = np.geomspace(speeds.min() / _BEYOND, speeds.max() * _BEYOND, _SWEEP)
     fine = np.union1d(sweep, near[(near > sweep[0]) & (near < sweep[-1])])
     phase = np.arctan((fine[:, None] - poles.imag) / widths).sum(axis=1) + np.log(fine) / 2
     levels = np.linspace(phase[0], phase[-1], int(np.ptp(phase) / step) + 2)
-    return np.concatenate([[0], np.interp(levels, phase, fine), [1e4 * fine[-1]]])
+    return np.concatenate([[0], np.interp(levels, phase, fine), [_ENDLESS * fine[-1]]])
 
 
 def mirrored(frequencies: Array) -> Array:

@@ -191,7 +191,7 @@ def _between_crossings(stack: Matrices, level: Array) -> Array:
     D'D)^-1 D' C``.
     """
     A, B, C, D = stack
-    even = np.sqrt((largest(C) + 1e-300) / (largest(B) + 1e-300))[:, None, None]
+    even = np.sqrt((largest(C) + TINY) / (largest(B) + TINY))[:, None, None]
     root = np.sqrt(level)[:, None, None]
     B = B * even / root
     C = C / even / root
@@ -201,7 +201,7 @@ def _between_crossings(stack: Matrices, level: Array) -> Array:
     seen = transpose(C) @ np.linalg.solve(np.eye(D.shape[-2]) - D @ transpose(D), C)
     values = np.linalg.eigvals(np.block([[F, driven @ transpose(B)], [-seen, -transpose(F)]]))
     # A large system tries only the eigenvalues that lie nearest to the axis.
-    distance = np.where(values.imag >= 0, np.abs(values.real) / (np.abs(values) + 1e-300), 2.0)
+    distance = np.where(values.imag >= 0, np.abs(values.real) / (np.abs(values) + TINY), 2.0)
     kept = max(min(A.shape[-1] + 1, 2 * _SMALL), int((distance < _NEAR_AXIS).sum(axis=1).max()) + 2)
     order = np.argsort(distance, axis=1)[:, :kept]
     crossings = np.sort(np.abs(np.take_along_axis(values, order, 1)), axis=1)

@@ -22,6 +22,9 @@ from . import convolution
 from .convolution import Taps
 from .grid import Grid, Site, offset_keys
 
+# A wavenumber is one of a ring's if it differs by no more than the rounding of 2 pi k / N.
+_ON_THE_RING = 1e-15
+
 
 class Kernel:
     """A static convolution operator, ``(K x)[n] = sum_m K[m] x[n - m]``.
@@ -311,6 +314,6 @@ def symbols_at(kernel: Kernel, wavenumbers: Array) -> Array:
     if ring := taps_of(kernel).ring:
         steps = wavenumbers * ring.shape / (2 * np.pi)
         nearest = np.round(steps).astype(int)
-        if np.allclose(steps, nearest, rtol=1e-15, atol=0):
+        if np.allclose(steps, nearest, rtol=_ON_THE_RING, atol=0):
             return kernel._spectrum[ring.index(nearest)]
     return convolution.symbols(taps_of(kernel), wavenumbers)

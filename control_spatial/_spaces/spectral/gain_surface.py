@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 from scipy import ndimage
 
-from ..._numerics.arrays.stacks import EPS, Array, largest_gain, slices
+from ..._numerics.arrays.stacks import EPS, TINY, Array, largest_gain, slices
 from ..._numerics.transfer.frequencies import (
     analogue_poles,
     covering_frequencies,
@@ -98,7 +98,7 @@ def _climb(surface: _Surface, places: Array) -> Array:
         heights = surface.gains(near.reshape(-1, len(moving))).reshape(len(places), -1)
         slope, bend = np.split(heights @ fit, [size], axis=1)
         values, vectors = np.linalg.eigh(bend.reshape(-1, size, size))
-        floor = EPS * heights.max() + 1e-300
+        floor = EPS * heights.max() + TINY
         along = (slope[:, None] @ vectors)[:, 0] / np.maximum(np.abs(values), floor)
         # A saddle has no slope, so a direction that bends upward is followed regardless.
         along = np.where(values > 0, np.copysign(np.inf, along), along)

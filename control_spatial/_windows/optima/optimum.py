@@ -9,6 +9,9 @@ from ..._numerics.arrays.stacks import Array, Matrices
 from ..._numerics.lq.problems import LQSolutions, Verdict
 from ..closed_loops import ClosedLoops
 
+# A sum that is this share of its terms is zero.
+_CANCELLED = 1e-13
+
 
 class Optimum(NamedTuple):
     """A verdict, a cost and whether it is attained for each site; a lattice has one of each."""
@@ -71,7 +74,7 @@ def require_accurate(verdicts: Array) -> None:
 def costs_from(solutions: LQSolutions, covariance: Array) -> tuple[Array, Array]:
     """Return each problem's cost for starts of this covariance, and whether it is attained."""
     terms = solutions.excess * covariance
-    attained = terms.sum(axis=(1, 2)) <= 1e-13 * np.abs(terms).sum(axis=(1, 2))
+    attained = terms.sum(axis=(1, 2)) <= _CANCELLED * np.abs(terms).sum(axis=(1, 2))
     return (solutions.value * covariance).sum(axis=(1, 2)), attained
 
 

@@ -16,6 +16,9 @@ from ..._numerics.arrays.stacks import Array, Matrices, snap
 from ..._numerics.lq.problems import LQStack
 from ..._numerics.transfer.reduction import minimal_sum
 
+# A difference that is this share of its terms is zero.
+_CANCELLED = 1e-14
+
 
 class Directions(NamedTuple):
     """The columns of `basis` span what B1 excites at one site, and ``dual @ basis = I``."""
@@ -85,6 +88,6 @@ def tied_response(
         for rows, share in zip(places, dual, strict=True)
     ]
     if len(dual) < len(basis):
-        rest = snap(np.eye(len(basis)) - basis @ dual, 1e-14 * (np.abs(basis) @ np.abs(dual)))
+        rest = snap(np.eye(len(basis)) - basis @ dual, _CANCELLED * (np.abs(basis) @ np.abs(dual)))
         terms.append(alone._replace(B=alone.B @ rest))
     return minimal_sum(terms, discrete)
