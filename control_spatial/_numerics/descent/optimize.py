@@ -9,12 +9,14 @@ from ..._log import log
 from ..arrays.stacks import Array
 from .case import mean_speed
 from .gain_cost import GainProblem, Point
-from .quasi_newton import CAUTIOUS, STATIONARY, STEPS, Outcome, descend
+from .quasi_newton import BOLD, CAUTIOUS, STATIONARY, STEPS, Outcome, descend
 
 # The least decay that a pole keeps, as a share of the loop's mean speed at the start.
 MARGIN = 1e-6
 # Most problems end within this many bold steps.
 _BOLD_STEPS = 25
+# The largest ridge that does not slow the search on platoons and canals.
+_WARY = 1e-3
 # The work of one search, in evaluations of the smallest problem: 300 steps at 400 states.
 _WORK = 3e5
 _FEWEST_STEPS = 12
@@ -47,7 +49,7 @@ def optimize_gain(
 ) -> Outcome:
     """Descend to a stationary point, or along the margin if the cost ignores a pole.
 
-    A problem that is known to be `hard` begins with cautious steps.
+    A problem that is known to be `hard` takes wary steps in one run, which keeps its memory.
     """
     steps, tolerance = budget
     if steps == 0 or problem.size == 0:
@@ -55,17 +57,14 @@ def optimize_gain(
     margin = min(MARGIN * loop_speed(problem, start.entries), start.decay / 2)
     run = partial(descend, problem, tolerance=tolerance, margin=margin)
 
-    if hard:
-        best = run(start, steps // 8, ridge=CAUTIOUS)
-        steps -= steps // 8
-    else:
-        best = run(start, min(steps, _BOLD_STEPS))
+    best = run(start, steps if hard else min(steps, _BOLD_STEPS), ridge=_WARY if hard else BOLD)
+    if not (hard or _has_ended(best)):
         steps -= _BOLD_STEPS
-        if not _has_ended(best) and steps > 4 * _BOLD_STEPS:
+        if steps > 4 * _BOLD_STEPS:
             best = _cautious_restart(problem, start, best, budget, margin)
             steps -= steps // 3
-    if steps > 0 and (hard or not _has_ended(best)):
-        best = run(best.point, steps)
+        if steps > 0 and not _has_ended(best):
+            best = run(best.point, steps)
     if best.point.decay > min(_NEAR_MARGIN * margin, start.decay / 1.5):
         return best
     return _along_margin(problem, start, best, budget, margin)

@@ -7,7 +7,6 @@ the residual, its own solution lies above the error of X.
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
 
 from ..arrays.compensated import product_sum, two_sum
 from ..arrays.factors import scaled_root
@@ -27,14 +26,13 @@ from ..geometry.units import balancing_units
 from .schur import real_schur
 from .squaring import square_up
 from .stability import TRUSTED_SQUARINGS, all_stable
+from .triangular import triangular_lyapunov, triangular_poles
 
 # Relative errors that a solution may have: to pass at once, and after refinement.
 _FAST_ACCURACY = 1e-10
 _ACCURACY = 1e-8
 # Residuals in twice the precision cost too much for larger equations.
 COMPENSATED_ORDER = 200
-# LAPACK's triangular Sylvester solver is unblocked, so larger equations are halved.
-_BLOCK = 64
 # A bound on an error needs only this relative accuracy.
 _ROUGH = 1e-3
 # Refinement ends at round-off, or when a step is not below this share of the one before.
@@ -134,39 +132,34 @@ class SchurLyapunov:
         self._right = self._Z
         if discrete:
             # Cayley's transform (A - I)(A + I)^-1, written in A - I so that slow poles keep
-            # their digits. It keeps the blocks of T, but not their standard form.
+            # their digits. It keeps the blocks of T.
             resolvent = inverse(add_diagonal(self._T, 2.0))
             blocks = np.triu(np.ones_like(A)) + (np.tril(self._T, -1) != 0)
             # A pole at -1 has no image. Any unstable one stands for it.
-            transform = np.nan_to_num(self._T @ resolvent, nan=1.0) * blocks
-            self._T, turn = scipy.linalg.schur(transform)
-            self._right = self._Z @ resolvent @ turn * np.sqrt(2)
-            self._Z = self._Z @ turn
+            self._T = np.nan_to_num(self._T @ resolvent, nan=1.0) * blocks
+            self._right = self._Z @ resolvent * np.sqrt(2)
 
     @property
     def stable(self) -> bool:
-        # LAPACK gives each pair of complex poles their real part on the diagonal.
-        return bool((np.diag(self._T) < 0).all())
+        return bool((triangular_poles(self._T).real < 0).all())
 
     def solve(self, Q: Array) -> Array:
         """Return an unchecked X."""
         units = np.outer(self._unit, self._unit)
-        Y = _sylvester(self._T, self._T, -self._right.T @ (Q * units) @ self._right)
+        Y = triangular_lyapunov(self._T, -self._right.T @ (Q * units) @ self._right)
         return symmetrize(self._Z @ Y @ self._Z.T) / units
 
     def solve_dual(self, S: Array) -> Array:
         """Return an unchecked solution for ``A'`` in place of A."""
         units = np.outer(self._unit, self._unit)
-        backward = self._T.T[::-1, ::-1]
-        Y = _sylvester(backward, backward, -(self._Z.T @ (S / units) @ self._Z)[::-1, ::-1])
-        return symmetrize(self._right @ Y[::-1, ::-1] @ self._right.T) * units
+        # In the reverse order of the states, T' is upper triangular again.
+        backward = self._T.T[::-1, ::-1].copy()
+        Y = triangular_lyapunov(backward, -(self._Z.T @ (S / units) @ self._Z)[::-1, ::-1])
+        return symmetrize(self._right @ Y[::-1, ::-1].copy() @ self._right.T) * units
 
     @property
     def poles(self) -> Array:
-        values = np.diag(self._T) + 0j
-        pairs = np.flatnonzero(np.diag(self._T, -1))
-        values[pairs] += 1j * np.sqrt(np.abs(self._T[pairs, pairs + 1] * self._T[pairs + 1, pairs]))
-        values[pairs + 1] = values[pairs].conj()
+        values = triangular_poles(self._T)
         return (1 + values) / (1 - values) if self._discrete else values
 
     def refine(
@@ -214,23 +207,6 @@ class SchurLyapunov:
             return product_sum([(A.T, half)], total)[0] + (A.T @ rest + lost - low)
         total, lost = two_sum(half, half.T)
         return (total + Q) + (lost + rest + rest.T)
-
-
-def _sylvester(S: Array, T: Array, C: Array) -> Array:
-    """Solve ``S' X + X T = C`` for S and T in real Schur form."""
-    if C.size == 0:
-        return C
-    if max(C.shape) <= _BLOCK:
-        X, scale, _ = scipy.linalg.lapack.dtrsyl(S, T, C, trana="T")
-        return X / scale
-    if len(S) < len(T):
-        return _sylvester(T, S, C.T).T
-    k = len(S) // 2
-    if S[k, k - 1]:
-        # The cut must not part a pair of complex poles.
-        k += 1
-    top = _sylvester(S[:k, :k], T, C[:k])
-    return np.vstack([top, _sylvester(S[k:, k:], T, C[k:] - S[:k, k:].T @ top)])
 
 
 def _residual(A: Array, X: Array, Q: Array, discrete: bool) -> Array:
