@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 from ..._log import log
 from ..._numerics.arrays.sparsity import Sparse
 from ..._numerics.arrays.stacks import Array
-from ..._numerics.descent.probed import ProbedCost, SparsePlant, survey
+from ..._numerics.descent.probed import PROBES, ProbedCost, SparsePlant, survey
 from ..._numerics.descent.quasi_newton import CAUTIOUS, descend
 from ..._numerics.descent.shared import SharedChange
 from ..._numerics.sparse_loops.performance import Performance
@@ -24,16 +24,22 @@ from .search import CheckedGain, judge_gain
 _STAGES = (0, 4, 4, 16, None)
 _STEPS, _ROUNDS = 20, len(_STAGES)
 # The spacing of the frequencies' logarithms. It is narrowed when a round loses stability.
-_SPACING = 0.4
+_SPACING, _NARROWING, _FINEST_SPACING = 0.4, 1.5, 0.1
 # A step that aims to gain more than this share may leap over the barrier at the stability boundary.
 _REACH = 0.1
 # The share of the cost below which a prospect is not worth a round, at an effort of 1.
 _WORTHWHILE = 0.01
 # One step is expected to gain more than it does, so a first round needs a larger prospect.
 _FIRST_PROSPECT = 2
+# A round with free entries that gains this multiple of it is repeated, at most so often.
+_ANOTHER_ROUND, _EXTRA_ROUNDS = 3, 2
+# A round must expect this share of it to be checked; a prospect of its inverse allows a new try.
+_SLIGHT = 0.1
 # Entries of a kind that has fewer are put with those whose other site is a different one.
 _FEWEST_ALIKE = 10
 _MOST_SHARED = 1500
+# The states times the probes. At 1,000 states this takes about as long as an exact evaluation.
+_PROBED_ENTRIES = 50_000
 
 
 def improve_by_probes(
@@ -56,7 +62,7 @@ def improve_by_probes(
     spacing = _SPACING
     repeats = int(np.ceil(min(effort, _ROUNDS)))
     stages = [pieces for pieces in _STAGES[:rounds] for _ in range(repeats)]
-    for seed in range(1, len(stages) + 1):
+    for seed in range(1, len(stages) + _EXTRA_ROUNDS + 1):
         if not stages:
             break
         # A prospect far below zero is noise, which only a gain that is far from the best has.
@@ -66,12 +72,12 @@ def improve_by_probes(
             break
         pieces = stages.pop(0)
         basis = None if pieces is None else _shared_basis(problem, plant, position, entries, pieces)
-        change, expected = _round(
-            ProbedCost(plant, span, spacing, seed), entries, basis, worthwhile
-        )
+        probes = PROBES if basis is not None else _many_probes(plant)
+        cost = ProbedCost(plant, span, spacing, seed, probes)
+        change, expected = _round(cost, entries, basis, worthwhile)
 
         before = best.cost
-        for length in (1.0, 0.5) if expected > worthwhile / 10 else ():
+        for length in (1.0, 0.5) if expected > _SLIGHT * worthwhile else ():
             K = plant.gain(entries + length * change)
             found = _judged(problem, K)
             log.info("round %d expects to gain %.2g, and costs %.6g", seed, expected, found.cost)
@@ -81,15 +87,23 @@ def improve_by_probes(
                 improved += 1
             if found.stable:
                 break
-            spacing = max(spacing / 1.5, _SPACING / 4)
+            spacing = max(spacing / _NARROWING, _FINEST_SPACING)
 
         gained = 1 - best.cost / before
-        if gained == 0 and abs(prospect) < 10 * worthwhile:
+        if gained == 0 and abs(prospect) < worthwhile / _SLIGHT:
             break
         if max(expected, gained) < worthwhile:
             # Shared changes have given what they can.
             stages = [pieces for pieces in stages if pieces is None]
+        if pieces is None and gained > _ANOTHER_ROUND * worthwhile:
+            stages.append(None)
     return best, improved
+
+
+def _many_probes(plant: SparsePlant) -> int:
+    """Free entries would fit the noise of a few probes, so they get as many as the size affords."""
+    affordable = min(_PROBED_ENTRIES // plant.A.shape[0], len(plant.order) + 1)
+    return max(PROBES, affordable // 2 * 2)
 
 
 def _round(
@@ -101,8 +115,7 @@ def _round(
     start = objective.evaluate(entries if basis is None else np.zeros(basis.shape[1]))
     if start is None:
         return 0 * entries, 0.0
-    steps = _STEPS if shared else _STEPS // 2
-    end = descend(objective, start, steps, worthwhile / 100, ridge=CAUTIOUS, reach=_REACH).point
+    end = descend(objective, start, _STEPS, worthwhile / 100, ridge=CAUTIOUS, reach=_REACH).point
     return (
         shared.entries(end.entries) if shared else end.entries
     ) - entries, 1 - end.cost / start.cost

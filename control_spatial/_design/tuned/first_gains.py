@@ -10,7 +10,7 @@ import scipy.linalg
 from ..._errors import InfeasibleError, list_sites
 from ..._numerics.arrays.stacks import EPS, Array, adjoint, from_rest, rest_point
 from ..._numerics.descent.case import Case, mean_speed
-from ..._numerics.descent.centralized import centralized, fit_gain, regulators
+from ..._numerics.descent.centralized import centralized, fit_gain, regulators, rough_gains
 from ..._numerics.descent.gain_cost import GainProblem
 from ..._numerics.descent.optimize import loop_speed
 from ..._numerics.descent.quasi_newton import CAUTIOUS
@@ -22,6 +22,8 @@ from .structure import Structure
 
 # Larger loops are not worth a centralized Riccati equation while the zero gain stabilizes.
 _RICCATI_STATES = 400
+# A bound only saves further starts, which larger loops get none of, so a rough gain serves them.
+_BOUNDED_STATES = 50
 # A new state drives its inputs with this share of the gain that would double the cost.
 _COUPLING = 0.05
 # A sensor without noise gets this share of its signal's variance, for a Kalman filter to exist.
@@ -48,15 +50,12 @@ def static_guesses(problem: GainProblem) -> tuple[list[Array], float]:
         return [zero], 0.0
     kept = np.append(np.arange(n), n + inputs)
     weight = case.weight[:, kept[:, None], kept]
-    best = None
-    with suppress(ValueError):
-        solutions = regulators(case.A, case.B[..., inputs], weight, case.discrete)
-        best = centralized(solutions, case.noise, case.shares)
-    if best is None:
+    gains, cost = _centralized_gains(replace(case, B=case.B[..., inputs], weight=weight))
+    if gains is None:
         return [zero], 0.0
-    bound = best.cost + case.constant if len(problem.cases) == 1 else 0.0
-    K = np.zeros((*case.B.shape[::2], n), dtype=best.gains.dtype)
-    K[:, inputs] = best.gains
+    bound = cost if len(problem.cases) == 1 else 0.0
+    K = np.zeros((*case.B.shape[::2], n), dtype=gains.dtype)
+    K[:, inputs] = gains
     if case.C is None:
         scale = case.shares.sum() * len(case.placement.rows)
         return [case.project(K)[: problem.size] / scale, zero], bound
@@ -65,6 +64,19 @@ def static_guesses(problem: GainProblem) -> tuple[list[Array], float]:
     ideal = replace(case, A=case.A + case.B @ K, sensor_noise=None)
     fitted = fit_gain(ideal.regularized(CAUTIOUS / 100), K, problem.row_groups, problem.size)
     return [zero] if fitted is None else [fitted, zero], bound
+
+
+def _centralized_gains(case: Case) -> tuple[Array | None, float]:
+    """Return the LQR gain of each mode, and a bound below the cost of any gain."""
+    A = case.A
+    large = A.shape[1] > _BOUNDED_STATES and len(A) == 1 and not np.iscomplexobj(A)
+    if large and (gains := rough_gains(A, case.B, case.weight, case.discrete)) is not None:
+        return gains, 0.0
+    with suppress(ValueError):
+        solutions = regulators(A, case.B, case.weight, case.discrete)
+        if best := centralized(solutions, case.noise, case.shares):
+            return best.gains, best.cost + case.constant
+    return None, 0.0
 
 
 def grown(lower: Structure, higher: Structure, problem: GainProblem, seed: int) -> Array | None:

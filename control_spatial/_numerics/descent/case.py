@@ -10,8 +10,9 @@ conjugate transpose, since a plant is a stack of *modes*: one for a network, and
 wavenumber of a lattice.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ from ..arrays.stacks import (
 )
 from ..equations.lyapunov import SchurLyapunov
 from ..equations.stability import decay_rates
+from .hessian import Hessian
 
 # Lyapunov equations of smaller modes are solved all at once, as linear systems.
 _KRONECKER_ORDER = 8
@@ -69,6 +71,8 @@ class Evaluation(NamedTuple):
     blocks: list[Array]
     # For each entry, the variance of the signal that it reads.
     variances: Array
+    # The product with the Hessian, where it is much cheaper than an evaluation.
+    hessian: Callable[[Array], Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -127,8 +131,10 @@ class Case:
 
         return replace(self, weight=widened(self.weight), noise=widened(self.noise))
 
-    def evaluate(self, entries: Array, row_groups: Sequence[Array]) -> Evaluation | None:
-        """Return None unless the gain stabilizes."""
+    def evaluate(
+        self, entries: Array, row_groups: Sequence[Array], second_order: bool = False
+    ) -> Evaluation | None:
+        """Return None unless the gain stabilizes. `second_order` needs one large, real mode."""
         n = self.A.shape[-1]
         B = self.B
         R = self.weight[:, n:, n:]
@@ -148,12 +154,13 @@ class Case:
         solved = _gramians(F, running, noise, self.discrete) if np.isfinite(F).all() else None
         if solved is None:
             return None
-        P, X, poles = solved
+        P, X, poles, solvers = solved
         costs = _trace(P, noise)
         BP = adjoint(B) @ P
         XC = X if self.C is None else X @ adjoint(self.C)
         # Levine and Athans: dJ/dK = 2 (R K C + N' + B' P) X C'. In discrete time B' P F is B' P.
-        slopes = (weighted[:, n:] + (BP @ F if self.discrete else BP)) @ XC
+        G = weighted[:, n:] + (BP @ F if self.discrete else BP)
+        slopes = G @ XC
         covariance = XC if self.C is None else self.C @ XC
         if self.sensor_noise:
             slopes = slopes + BP @ entering
@@ -171,7 +178,18 @@ class Case:
         curvature = self._row_curvature(diagonal(R).real, diagonal(BP @ B).real, poles)
         blocks = [self._row_blocks(own, curvature, covariance) for own in row_groups]
         variances = diagonal(covariance).real.mean(axis=0)[self.placement.columns].mean(axis=0)
-        return Evaluation(cost, gradient, decay, blocks, variances)
+        found = Evaluation(cost, gradient, decay, blocks, variances)
+        if not second_order:
+            return found
+        own = R + BP @ B if self.discrete else R
+        hessian = Hessian(solvers[0], F[0], B[0], own[0], G[0], X[0], self.discrete)
+        return found._replace(hessian=partial(self._hessian_times, hessian))
+
+    def _hessian_times(self, hessian: Hessian, change: Array) -> Array:
+        whole = np.pad(change, (0, self.placement.rows.shape[1] - len(change)))
+        slopes = hessian.times(self.on_states(self.gains(whole))[0])[None]
+        slopes = slopes if self.C is None else slopes @ adjoint(self.C)
+        return 2 * self.project(slopes)[: len(change)]
 
     def _row_curvature(self, R: Array, BPB: Array, poles: Array) -> Array:
         """Return what a unit variance of each row's output costs."""
@@ -205,8 +223,15 @@ def _trace(first: Array, second: Array) -> Array:
     return (first * second.conj()).sum(axis=(1, 2)).real
 
 
-def _gramians(F: Array, Q: Array, S: Array, discrete: bool) -> tuple[Array, Array, Array] | None:
-    """Return P, X and the poles, if F is stable."""
+class _Gramians(NamedTuple):
+    P: Array
+    X: Array
+    poles: Array
+    solvers: Sequence[SchurLyapunov] = ()
+
+
+def _gramians(F: Array, Q: Array, S: Array, discrete: bool) -> _Gramians | None:
+    """Return None unless F is stable."""
     if F.shape[-1] <= _KRONECKER_ORDER:
         return _kronecker_gramians(F, Q, S, discrete)
     real = realify if np.iscomplexobj(F) else np.asarray
@@ -222,12 +247,10 @@ def _gramians(F: Array, Q: Array, S: Array, discrete: bool) -> tuple[Array, Arra
     if np.iscomplexobj(F):
         P = complexify(P)
         X = complexify(X)
-    return P, X, np.array([solver.poles for solver in solvers])
+    return _Gramians(P, X, np.array([solver.poles for solver in solvers]), solvers)
 
 
-def _kronecker_gramians(
-    F: Array, Q: Array, S: Array, discrete: bool
-) -> tuple[Array, Array, Array] | None:
+def _kronecker_gramians(F: Array, Q: Array, S: Array, discrete: bool) -> _Gramians | None:
     count, n, _ = F.shape
     poles = np.linalg.eigvals(F)
     if not decay_rates(poles, discrete).min() > 0:
@@ -240,4 +263,4 @@ def _kronecker_gramians(
     inverses = -inverse(np.reshape(operator, (count, n * n, n * n)))
     P = adjoint(inverses) @ Q.reshape(count, -1, 1)
     X = inverses @ S.reshape(count, -1, 1)
-    return P.reshape(F.shape), X.reshape(F.shape), poles
+    return _Gramians(P.reshape(F.shape), X.reshape(F.shape), poles)

@@ -7,6 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays.stacks import Array, adjoint, complexify, realify
+from ..equations.riccati import unchecked_solution
+from ..equations.schur import stack_poles
+from ..equations.stability import decay_rates
 from ..lq.confined import solve
 from ..lq.problems import Goal, LQSolutions, LQStack
 from .case import Case
@@ -46,6 +49,13 @@ def centralized(solutions: LQSolutions, noise: Array, shares: Array) -> Centrali
         P = complexify(P)
     cost = float(shares @ (P * noise.conj()).sum(axis=(1, 2)).real)
     return Centralized(K, cost, not solutions.excess.any())
+
+
+def rough_gains(A: Array, B: Array, weight: Array, discrete: bool) -> Array | None:
+    """Return about the LQR gain of one real mode, unless it fails to stabilize."""
+    _, K = unchecked_solution(np.concatenate([A, B], axis=2), weight, discrete)
+    stable = np.isfinite(K).all() and decay_rates(stack_poles(A + B @ K), discrete).min() > 0
+    return K if stable else None
 
 
 def fit_gain(closed: Case, K: Array, rows: Sequence[Array], size: int) -> Array | None:

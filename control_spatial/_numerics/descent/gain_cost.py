@@ -14,6 +14,8 @@ from .case import Case, Evaluation, Placement
 
 # Lyapunov equations of this order take as long as all else in an evaluation.
 _UNIT_ORDER = 25
+# From this order on, a Schur form costs several products with the Hessian.
+_SECOND_ORDER = 100
 
 # Applies a function to each case, here or elsewhere, and returns the results in order.
 Mapper: TypeAlias = Callable[
@@ -58,7 +60,9 @@ class Point:
         return np.sqrt(2 * self.cost / np.where(curvatures > 0, curvatures, np.inf))
 
     def plus(self, cost: float, gradient: Array) -> "Point":
-        found = self.found._replace(cost=self.cost + cost, gradient=self.gradient + gradient)
+        found = self.found._replace(
+            cost=self.cost + cost, gradient=self.gradient + gradient, hessian=None
+        )
         return Point(self.entries, found, self.row_groups)
 
 
@@ -87,23 +91,32 @@ class GainProblem:
     def row_groups(self) -> list[Array]:
         return row_groups(self.cases[0].placement.rows[0, : self.size])
 
+    @property
+    def second_order(self) -> bool:
+        """Whether points carry the Hessian. It holds a Schur form, which no worker should send."""
+        case = self.cases[0]
+        single = len(self.cases) == len(case.A) == 1 and self.mapper is map
+        real = not (np.iscomplexobj(case.A) or np.iscomplexobj(case.placement.phases))
+        return single and real and not case.sensor_noise and case.A.shape[-1] >= _SECOND_ORDER
+
     def whole(self, entries: Array) -> Array:
         return np.append(entries, self.fixed)
 
     def evaluate(self, entries: Array) -> Point | None:
-        task = partial(_evaluate, self.whole(entries), self.row_groups)
+        task = partial(_evaluate, self.whole(entries), self.row_groups, self.second_order)
         parts = []
         for found in self.mapper(task, self.cases):
             if found is None:
                 return None
             parts.append(found)
-        costs, gradients, decays, blocks, variances = zip(*parts, strict=True)
+        costs, gradients, decays, blocks, variances, hessians = zip(*parts, strict=True)
         total = Evaluation(
             sum(costs),
             np.sum(gradients, axis=0)[: self.size],
             min(decays),
             [reduce(np.add, same) for same in zip(*blocks, strict=True)],
             variances[0][: self.size],
+            hessians[0],
         )
         return Point(entries, total, self.row_groups)
 
@@ -144,7 +157,9 @@ def row_groups(rows: Array) -> list[Array]:
     return [np.array([members[k] for k in same]) for same in groups(lengths)]
 
 
-def _evaluate(entries: Array, rows: Sequence[Array], case: Case) -> Evaluation | None:
+def _evaluate(
+    entries: Array, rows: Sequence[Array], second_order: bool, case: Case
+) -> Evaluation | None:
     # A trial step may overflow, and is then rejected.
     with np.errstate(all="ignore"):
-        return case.evaluate(entries, rows)
+        return case.evaluate(entries, rows, second_order)

@@ -7,7 +7,8 @@ where
 
 summed over the disturbances e. The adjoint p gives the gradient ``2 Re (R K x + N' x + B' p) x'``.
 Disturbances that lie far apart share one probe, with random phases. So the estimate has no bias,
-and is nearly exact where their responses do not meet. It cannot see instability.
+and is nearly exact where their responses do not meet. The integral cannot see instability, so
+a brief test rejects the steps that leap far past the boundary.
 """
 
 from dataclasses import dataclass
@@ -20,18 +21,21 @@ from scipy import sparse
 from ..arrays.sparse_lu import sparse_lu
 from ..arrays.sparsity import Sparse, growth_bound
 from ..arrays.stacks import TINY, Array, transpose
+from ..sparse_loops.adi import plainly_unstable
 from ..transfer.frequencies import points_at
 from .case import Evaluation
 from .gain_cost import Point, row_groups
 from .quasi_newton import CAUTIOUS
 
-_PROBES = 4
+# The fewest probes. They must be even, as a survey compares their halves.
+PROBES = 4
 # The spacing of the frequencies' logarithms in a survey, and the most strides that it takes.
 _STRIDE, _MOST_STRIDES = 1.5, 40
 # A survey ends where the integrand's logarithm changes by less than the first of these in a stride,
 # and a term is below the second as a share of the sum.
 _FLAT, _TAIL = 0.3, 0.1
-_NEAR_NYQUIST = 10.0
+# In discrete time the highest tan(angle / 2). It resolves a pole that is 0.01 from z = -1.
+_NEAR_NYQUIST = 200.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +72,9 @@ class ProbedCost:
     """One seeded draw of probes and of frequencies, whose logarithms are `spacing` apart."""
 
     def __init__(
-        self, plant: SparsePlant, span: tuple[float, float], spacing: float, seed: int
+        self, plant: SparsePlant, span: tuple[float, float], spacing: float, seed: int, probes: int
     ) -> None:
+        self._probes = probes
         self._plant = plant
         self._seed = seed
         low, high = np.log(span)
@@ -81,7 +86,9 @@ class ProbedCost:
         self._widths[[0, -1]] /= 1 - np.exp(-spacing)
 
     def evaluate(self, entries: Array) -> Point | None:
-        sampler = _Sampler(self._plant, entries)
+        sampler = _Sampler(self._plant, entries, self._probes)
+        if plainly_unstable(sampler.F, self._plant.discrete):
+            return None
         for k, (frequency, width) in enumerate(zip(self._frequencies, self._widths, strict=True)):
             if not np.isfinite(sampler.add(frequency, width, (self._seed, k))):
                 return None
@@ -97,7 +104,7 @@ class Survey(NamedTuple):
 
 def survey(plant: SparsePlant, entries: Array) -> Survey:
     """Walk down in frequency, in long strides, until the rest of the cost is small."""
-    sampler = _Sampler(plant, entries)
+    sampler = _Sampler(plant, entries, PROBES)
     # In discrete time the grid must reach z = -1, where a growing gain first goes unstable.
     top = _NEAR_NYQUIST if plant.discrete else 2 * growth_bound(sampler.F)
     terms: list[float] = []
@@ -113,7 +120,7 @@ def survey(plant: SparsePlant, entries: Array) -> Survey:
         return Survey((frequency, top), 0.0)
     # A gradient times itself would count its own noise as a prospect, and two independent ones not.
     first, second = sampler.gradients
-    if len(plant.order) <= _PROBES:
+    if len(plant.order) <= PROBES:
         first = second = point.gradient / 2
     prospect = 2 * float(first @ point.precondition(second, CAUTIOUS))
     return Survey((frequency, top), prospect / (point.cost + TINY))
@@ -122,7 +129,8 @@ def survey(plant: SparsePlant, entries: Array) -> Survey:
 class _Sampler:
     """Sums over frequencies, for one gain."""
 
-    def __init__(self, plant: SparsePlant, entries: Array) -> None:
+    def __init__(self, plant: SparsePlant, entries: Array, probes: int) -> None:
+        self._probes = probes
         self._plant = plant
         self._entries = entries
         self._K = plant.gain(entries)
@@ -146,7 +154,9 @@ class _Sampler:
             return np.inf
 
         with np.errstate(all="ignore"):
-            x = np.ascontiguousarray(factors.solve(plant.B1 @ _probes(plant.order, seed)))
+            x = np.ascontiguousarray(
+                factors.solve(plant.B1 @ _probes(plant.order, self._probes, seed))
+            )
             z = np.vstack([x, self._K @ x])
             weighted = plant.weight @ z
             p = factors.solve(weighted[:n] + self._K.T @ weighted[n:], "H")
@@ -173,10 +183,10 @@ class _Sampler:
         return Point(self._entries, found, plant.row_groups)
 
 
-def _probes(order: Array, seed: tuple[int, int]) -> Array:
+def _probes(order: Array, number: int, seed: tuple[int, int]) -> Array:
     """Deal the disturbances out to the probes in turn, each with a random phase."""
     count = len(order)
-    probes = np.zeros((count, _PROBES), dtype=complex)
+    probes = np.zeros((count, number), dtype=complex)
     phases = np.exp(2j * np.pi * np.random.default_rng(seed).random(count))
-    probes[order, np.arange(count) % _PROBES] = phases
+    probes[order, np.arange(count) % number] = phases
     return probes

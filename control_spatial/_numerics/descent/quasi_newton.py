@@ -1,8 +1,9 @@
 """Limited-memory BFGS that never leaves the stable gains.
 
-This is algorithm 7.4 of Nocedal and Wright, *Numerical Optimization* (2006). SciPy's minimizers
-take no preconditioner that changes with the iterate, and their line searches fail where the cost is
-infinite.
+The two-loop recursion is as in Nocedal and Wright, *Numerical Optimization* (2006). Where
+products with the Hessian are cheap, several steps are taken on the quadratic model between two
+evaluations. SciPy's minimizers take no preconditioner that changes with the iterate, and their line
+searches fail where the cost is infinite.
 """
 
 from collections import deque
@@ -18,6 +19,8 @@ from .gain_cost import Objective, Point
 STATIONARY = 1e-13
 # Round-off may end the line search earlier. Up to this prediction that is stationary too.
 _STALLED = 1e-7
+# So is a search whose steps run out at this prediction.
+_NEARLY_STATIONARY = 1e-10
 # A search that gains less than this share over a whole memory creeps along a valley, and stops.
 _CREEP = 1e-6
 _MEMORY, STEPS = 40, 1000
@@ -28,6 +31,10 @@ CAUTIOUS = 1e-2
 # The share of the predicted decrease that a step must deliver (Armijo's rule).
 _SUFFICIENT = 1e-4
 _SHORTEST_STEP = 1e-14
+# The most steps on one quadratic model, and by what share its prediction may be off.
+_INNER_STEPS, _AGREEMENT = 30, 0.5
+# A product with the Hessian takes about this share of an evaluation's time.
+_INNER_WORK = 0.25
 
 # Pairs of a step s and the change y of the gradient along it.
 Memory: TypeAlias = deque[tuple[Array, Array]]
@@ -65,8 +72,14 @@ def descend(
     """
     memory: Memory = deque(maxlen=_MEMORY)
     costs = deque([point.cost], maxlen=_MEMORY)
+    inner = 0
+    spent = 0.0
+    predicted = np.inf
     for step in range(steps):
-        direction = _direction(point, memory, ridge)
+        if spent >= steps:
+            break
+        direction = _newton_direction(point, memory, ridge, inner, tolerance)
+        spent += 1 + inner * _INNER_WORK
         predicted = -float(direction @ point.gradient)
         # A poor memory may predict too little, so the preconditioner alone must roughly agree.
         fresh = float(point.precondition(point.gradient, ridge) @ point.gradient)
@@ -85,6 +98,7 @@ def descend(
         y = found.gradient - point.gradient
         if s @ y > 0:
             memory.append((s, y))
+        inner = _inner_steps(inner, point, found, predicted)
         point = found
         costs.append(point.cost)
         log.debug("step %d: cost %.12g, predicted decrease %.2g", step, point.cost, predicted)
@@ -92,20 +106,50 @@ def descend(
         gained = costs[0] - point.cost if len(costs) == _MEMORY else np.inf
         creeping = gained < _CREEP * point.cost < _FAR_FROM_DONE * predicted
         if creeping or point.decay < _AT_MARGIN * margin:
+            return Outcome(point, False)
+    return Outcome(point, predicted <= _NEARLY_STATIONARY * point.cost)
+
+
+def _inner_steps(before: int, point: Point, found: Point, predicted: float) -> int:
+    """Follow the quadratic model further while the steps gain what a parabola predicts."""
+    if found.found.hessian is None:
+        return 0
+    agreement = (point.cost - found.cost) / (predicted / 2)
+    return min(2 * before + 1, _INNER_STEPS) if abs(agreement - 1) < _AGREEMENT else before // 3
+
+
+def _newton_direction(
+    point: Point, memory: Memory, ridge: float, steps: int, tolerance: float
+) -> Array:
+    """Take some steps on the quadratic model, each with an exact line search, and remember them."""
+    hessian = point.found.hessian
+    gradient = point.gradient
+    total = np.zeros_like(gradient)
+    for _ in range(steps):
+        direction = _direction(point, gradient, memory, ridge)
+        slope = direction @ gradient
+        if hessian is None or -slope <= tolerance * point.cost:
             break
-    return Outcome(point, False)
+        bend = hessian(direction)
+        if not direction @ bend > 0:
+            break
+        length = -slope / (direction @ bend)
+        memory.append((length * direction, length * bend))
+        total += length * direction
+        gradient = gradient + length * bend
+    return total + _direction(point, gradient, memory, ridge)
 
 
-def _direction(point: Point, memory: Memory, ridge: float) -> Array:
+def _direction(point: Point, gradient: Array, memory: Memory, ridge: float) -> Array:
     """Return minus the inverse Hessian times the gradient, by the two-loop recursion."""
-    q = -point.gradient
+    q = -gradient
     alphas = []
     for s, y in reversed(memory):
         alphas.append(s @ q / (s @ y))
         q = q - alphas[-1] * y
     r = point.precondition(q, ridge)
     if memory:
-        # The rows' curvatures miss how the rows add up, so the last step rescales them (7.20).
+        # The rows' curvatures miss how the rows add up, so the last step rescales them.
         s, y = memory[-1]
         r = r * min(1.0, s @ y / (y @ point.precondition(y, ridge)))
     for (s, y), alpha in zip(memory, reversed(alphas), strict=True):

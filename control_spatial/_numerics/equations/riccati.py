@@ -72,6 +72,13 @@ def _solve_with(
     return P, K, passed
 
 
+def unchecked_solution(plant: Array, weight: Array, discrete: bool) -> tuple[Array, Array]:
+    """Return P and K of a stack by doubling alone, for a caller that only wants a guess."""
+    with np.errstate(all="ignore"):
+        P = _double(plant, weight, discrete, _FAST_DOUBLINGS)
+        return P, _gain(plant, weight, P, discrete)
+
+
 def solve_carefully(plant: Array, weight: Array, discrete: bool) -> tuple[Array, Array] | None:
     """Return P and K of one equation, or None if no method reaches an accurate solution."""
     n, width = plant.shape

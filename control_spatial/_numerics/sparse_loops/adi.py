@@ -11,7 +11,7 @@ shrink to nothing, the loop is stable but for a negligible chance. Discrete time
 ``(F - I, F + I)``.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import sparse
@@ -24,13 +24,17 @@ from .pencil import Pencil, Pole
 # Gaussian vectors, and how far they must shrink. An unstable pole hides from all of them with a
 # chance below ``(_SHRUNK * sqrt(n)) ** _WITNESSES``, which is 1e-24 for a million states.
 _WITNESSES, _SHRUNK = 4, 1e-9
-_FACTORIZATIONS = 600
+# The most factorizations of a test, and of a brief look.
+_FACTORIZATIONS, _BRIEF = 600, 12
 # Shifts taken from one set of Ritz values; the fewest and most blocks of their basis, and its size.
 _SHIFTS, _MEMORY, _LONGEST_MEMORY, _BASIS_ENTRIES = 4, 8, 100, 500_000
 # A Ritz value with this share of the largest weight is suspected if unstable, or is worth a shift.
 _SUSPECT, _WORTH_A_SHIFT = 0.01, 0.03
 # A shift whose imaginary part is below this share of its real part is taken as real.
 _NEARLY_REAL = 0.05
+# Factors with this many entries a row take longer to find than several solves. They are used again,
+# at most so often, while a step leaves less than this share.
+_COSTLY_FILL, _REUSES, _STILL_USEFUL = 30, 8, 0.5
 # Ritz values are less exact than poles, so their boundary is wider by this factor.
 _RITZ_EDGE = 10
 # The sweeps of balancing, and the largest ratio of a row to a column that one sweep heeds.
@@ -48,6 +52,7 @@ def iterate(
     energy: Callable[[Array], Array],
     tolerance: float,
     most_growth: float = np.inf,
+    factorizations: int = _FACTORIZATIONS,
 ) -> Array | Pole:
     """Return the total `energy` of the motions from `starts`, or an unstable pole.
 
@@ -71,14 +76,16 @@ def iterate(
     before = np.inf
     shifts = [complex(-np.sqrt(pencil.fastest * pencil.slowest))]
     spent = 0
+    history = [first_sizes[0]]
     with np.errstate(all="ignore"):
-        while spent < _FACTORIZATIONS and np.isfinite(r).all():
-            for shift in shifts:
-                r, removed = _step(pencil, pencil.factor(-shift.conjugate()), shift, r)
+        while spent < factorizations and np.isfinite(r).all():
+            for shift, factors in _factored(pencil, shifts, history):
+                r, removed = _step(pencil, factors, shift, r)
                 basis += [removed[0][:, :2].real, removed[0][:, :2].imag][: len(removed)]
                 for v in removed if r.shape[1] > _WITNESSES else ():
                     total += factor * energy(unit[:, None] * v[:, _WITNESSES:])
                 sizes = np.linalg.norm(r, axis=0)
+                history.append(sizes[0])
                 done = sizes <= goals[: len(sizes)]
                 if done.all():
                     return total
@@ -108,6 +115,29 @@ def iterate(
         "neither converged nor found an unstable pole; it may be very lightly damped or amplify "
         "a disturbance enormously, so check a smaller part of the network"
     )
+
+
+def plainly_unstable(F: Sparse, discrete: bool) -> bool:
+    """Look briefly for an unstable pole. False proves nothing."""
+    nothing = np.zeros((F.shape[0], 0))
+    try:
+        outcome = iterate(F, discrete, nothing, lambda v: np.zeros(0), 1.0, np.inf, _BRIEF)
+    except Undecided:
+        return False
+    return isinstance(outcome, Pole)
+
+
+def _factored(
+    pencil: Pencil, shifts: list[complex], history: list[float]
+) -> Iterator[tuple[complex, SuperLU]]:
+    """Yield each shift with its factors. Costly ones serve again while `history` falls."""
+    for shift in shifts:
+        factors = pencil.factor(-shift.conjugate())
+        yield shift, factors
+        for _ in range(_REUSES if factors.nnz > _COSTLY_FILL * factors.shape[0] else 0):
+            if not history[-1] < _STILL_USEFUL * history[-2]:
+                break
+            yield shift, factors
 
 
 def _step(pencil: Pencil, factors: SuperLU, shift: complex, r: Array) -> tuple[Array, list[Array]]:
