@@ -3,8 +3,12 @@
 from pathlib import Path
 
 ORDER = [
+    "cruise_control",
+    "line_outages",
+    "building",
     "headway_platoon",
     "power_grid",
+    "sparse_gains",
     "radar_platoon",
     "peak_input",
     "mixed_platoon",

@@ -7,7 +7,6 @@ from 25 to 15 m/s, and then the road climbs. No band short of the whole platoon 
 disturbance here, so the design is a banded gain. Integral action removes the error on the slope.
 """
 
-import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -40,29 +39,19 @@ print(f"Largest spacing error at the end: {abs(response.by_site()[:, -1]).max():
 
 # %%
 # The platoon is string stable if no car swings more than the one ahead, at any frequency. A
-# quadratic cost does not ask for that, and this design misses it: car 0 amplifies the leader's
-# swing, and the others nearly repeat the car ahead.
+# quadratic cost does not ask for that, so the check is asked.
 
-loop = ct.feedback(
-    ct.ss(plant.A, np.column_stack([plant.B, errors[0]]), states, 0),
-    np.eye(count + 1, count) * ct.ss(design.controller),
-    1,
-)
-frequencies = np.geomspace(0.01, 10, 200)
-swings = np.vstack([np.ones(200), abs(speeds @ loop(1j * frequencies)[:, -1])])
-gains = swings[1:] / swings[:-1]
-print(f"Largest gain from one car's speed to the next: {gains.max():.3f}")
+spec = cs.specs.StringStable([0, 1, 0])
+ratio = cs.check_realization(cars, B1=errors[:1].T, specs=[spec]).specs[0]
+print(ratio)
 
 _, axes = plt.subplots(3, figsize=(7, 8), layout="constrained")
 axes[0].plot(times, cruise + leader, "k--", label="leader")
 for car in (0, 3, 7, 11):
     axes[0].plot(times, cruise + response.by_site("x", 1)[car], label=f"car {car}")
     axes[1].plot(times, response.by_site("x", 0)[car], label=f"car {car}")
-    axes[2].semilogx(frequencies, gains[car], label=f"car {car}")
-axes[2].axhline(1, color="k", ls=":", label="string stable below")
 axes[0].set(xlabel="Time [s]", ylabel="Speed [m/s]")
 axes[1].set(xlabel="Time [s]", ylabel="Spacing error [m]")
-axes[2].set(xlabel="Frequency [rad/s]", ylabel="Gain from the car ahead")
-for ax in axes:
-    ax.legend(ncols=2)
+axes[0].legend(ncols=2)
+ratio.plot(ax=axes[2])
 plt.show()

@@ -31,8 +31,7 @@ helpers = np.argsort(-np.nan_to_num(powers[:, -1]))[:4]
 print(f"The generators take up {np.nansum(powers[:, -1]):.1f} MW")
 
 _, axes = plt.subplot_mosaic("ab;ac", figsize=(11, 5.5), width_ratios=[3, 2], layout="constrained")
-picture = cs.network_plot(design, site=helpers[0], ax=axes["a"])
-picture.legend.texts[1].set_text(f"bus {grid.nodes[helpers[0]]}")
+cs.network_plot(design, site=helpers[0], ax=axes["a"])
 for site in helpers:
     axes["b"].plot(times, frequencies[site], label=f"bus {grid.nodes[site]}")
     axes["c"].plot(times, powers[site])

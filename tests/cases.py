@@ -120,3 +120,22 @@ def unstable_chain(count, driven):
         A, np.eye(count)[:, driven], state_sites=range(count), input_sites=driven, dt=True
     )
     return plant, *np.split(np.eye(count + len(driven)), [count], axis=1)
+
+
+def gain_problem(kind, count, spread=0.0):
+    """A plant whose banded gain is hard to find, with Q and B1. Its sites differ by `spread`."""
+    factors = 1 + spread * np.random.default_rng(0).uniform(-1, 1, count)
+    if kind == "rod":
+        driven = np.arange(1, count, 4)
+        A = path_graph(count) - sparse.diags_array(1.7 * factors)
+        B = sparse.eye_array(count, format="csc")[:, driven]
+        return cs.NetworkSystem(A, B, state_sites=range(count), input_sites=driven), 1, 1
+    if kind == "platoon":
+        speeds = sparse.eye_array(3 * count, format="csc")[:, 1::3]
+        return cs.models.headway_platoon(count, 1, 0.5 * factors), 1, speeds
+    plant = canal(count)
+    A, B, _, _ = plant.operators
+    sites = {"state_sites": plant.state_sites, "input_sites": plant.input_sites}
+    plant = cs.NetworkSystem(A, B @ sparse.diags_array(factors), **sites, graph=plant.graph, dt=1)
+    levels = sparse.eye_array(4 * count, format="csc")[:, ::4]
+    return plant, levels @ levels.T, levels

@@ -44,3 +44,28 @@ def test_plots_show_the_data():
 
     (image,) = cs.spatial_response(design, range(9), impulse=4).plot().lines[0, 0]
     assert np.flatnonzero(image.get_array().any(axis=1)).tolist() == [3, 4, 5]
+
+
+def test_a_kernel_on_a_logarithmic_axis_and_as_a_map():
+    gain = cs.banded_lqr(cs.models.diffusion(), 1, 1, band=np.inf).gain
+    (line,) = gain.plot(log=True).axes[0, 0].lines
+    assert line.axes.get_yscale() == "log" and line.get_ydata().min() < 1e-9
+    plt.figure()
+    (image,) = cs.laplacian(2).plot().axes[0, 0].images
+    assert np.ma.filled(image.get_array(), 0).tolist() == [[0, 1, 0], [1, 4, 1], [0, 1, 0]]
+
+
+def test_poles_in_the_complex_plane():
+    poles = cs.spatial_poles(cs.SpatiallyInvariantSystem({0: -2, 1: 1}, 1, sites=8))
+    ax = poles.plot(plane=True).axes[0, 0]
+    x, y = np.transpose(ax.collections[0].get_offsets())
+    np.testing.assert_allclose(np.hypot(x + 2, y), 1)
+
+
+def test_a_response_shows_its_setpoints_and_limits():
+    rod = cs.banded_lqr(cs.models.diffusion(4, 0.2, dt=1), 1, 1, band=1)
+    cells = cs.structured_realization(rod, setpoints=True, limits=(-0.25, 0.5))
+    run = cs.spatial_response(cells, range(9), setpoint=np.full((4, 9), 3))
+    for signal, levels in (("x", {3}), ("u", {-0.25, 0.5})):
+        lines = run.plot(signal, ax=plt.figure().add_subplot(), sites=[1]).axes[0, 0].lines
+        assert {y for line in lines[1:] for y in line.get_ydata()} == levels

@@ -146,3 +146,17 @@ def test_own_disturbance_and_start_on_a_plant_with_more_states():
     assert found.site(4).ninputs == 1
     found = cs.spatial_response(design, times, initial_state={2: [1, 2]}, plant=plant)
     np.testing.assert_allclose(found.site(2).states[:, 0], [1, 2])
+
+
+@pytest.mark.parametrize("count", [1000, 1001])
+def test_a_long_stiff_rod_follows_its_modes(count):
+    """Up to 1,000 states a matrix exponential serves, and above them implicit steps."""
+    rod = cs.NetworkSystem(cs.models.diffusion(count, 1e6))
+    start, times = np.eye(count)[7], np.linspace(0, 0.5, 11)
+    run = cs.spatial_response(
+        cs.structured_realization(-1, plant=rod), times, initial_state=start, disturbance={7: times}
+    )
+    rates = np.fft.fft(rod.operators.A[[0]].toarray()[0]).real[:, None] - 1
+    ramp = (np.expm1(rates * times) - rates * times) / rates**2
+    exact = np.fft.ifft(np.fft.fft(start)[:, None] * (np.exp(rates * times) + ramp), axis=0).real
+    np.testing.assert_allclose(run.states, exact, atol=1e-8)

@@ -95,6 +95,45 @@ def bfgs_cost(plant, R, B1, band, target):
     return optimize.minimize(cost, start[allowed], jac=True, callback=stop, options={"gtol": 0}).fun
 
 
+def sampled_bfgs_cost(grid, R, B1, band, Ts, target):
+    """Run SciPy's BFGS from a unit droop on a grid's sampled speeds, until it reaches `target`."""
+    # The common angle is unseen, so the states are taken without it.
+    rest = scipy.linalg.null_space(scipy.linalg.null_space(np.vstack([grid.A, grid.C])).T)
+    A, B, C, B1 = rest.T @ grid.A @ rest, rest.T @ grid.B, grid.C @ rest, rest.T @ B1
+    n, m = B.shape
+    held = np.block([[A, B], [np.zeros((m, n + m))]])
+    W = scipy.linalg.block_diag(C.T @ C, R * np.eye(m))
+
+    # Integrals over one period, of the weight and of the noise, by doubling a very short one.
+    h = Ts / 2**30
+    step, weight, S, inner = np.eye(n + m) + h * held, h * W, h * B1 @ B1.T, 0.0
+    for k in range(30):
+        inner = 2 * inner + np.sum(weight[:n, :n] * S)
+        weight, S = weight + step.T @ weight @ step, S + step[:n, :n] @ S @ step[:n, :n].T
+        step = scipy.linalg.expm(held * h * 2 ** (k + 1))
+    Ad, Bd, scale = step[:n, :n], step[:n, n:], Ts * grid.sites
+    hops = sparse.csgraph.shortest_path(grid.graph, unweighted=True)
+    allowed = hops[np.ix_(grid.input_sites, grid.output_sites)] <= band
+
+    def cost(entries):
+        K = np.zeros(allowed.shape)
+        K[allowed] = entries
+        F, both = Ad + Bd @ K @ C, np.vstack([np.eye(n), K @ C])
+        if abs(np.linalg.eigvals(F)).max() >= 1:
+            return 1e9, 0 * entries
+        P = scipy.linalg.solve_discrete_lyapunov(F.T, both.T @ weight @ both)
+        X = scipy.linalg.solve_discrete_lyapunov(F, S)
+        slopes = 2 * (weight[n:] @ both + Bd.T @ P @ F) @ X @ C.T
+        return (np.sum(P * S) + inner) / scale, slopes[allowed] / scale
+
+    def stop(intermediate_result):
+        if intermediate_result.fun <= target:
+            raise StopIteration
+
+    start = -np.eye(m)[allowed]
+    return optimize.minimize(cost, start, jac=True, callback=stop, options={"gtol": 0}).fun
+
+
 def fir_hinf(own, beside, weight, sites, band, horizon):
     """Minimize the norm of ``(x, weight u)`` on a scalar ring, with one LMI for each wavenumber."""
     import cvxpy as cp

@@ -38,8 +38,10 @@ def run_plate(shape):
 
 def plate():
     large, small = (in_new_process(run_plate, shape) for shape in ((400, 250), 100))
-    return report("plate, 100,000 / 10,000 cells", large[0], small[0], slower=15) & report(
-        "  its memory", large[1], small[1], slower=12, unit="GiB"
+    return (
+        report("plate, 100,000 / 10,000 cells", large[0], small[0], slower=12)
+        & report("  its memory", large[1], small[1], slower=12, unit="GiB")
+        & report("  its memory / 1.5 GiB", large[1], 1.5, slower=1, unit="GiB")
     )
 
 

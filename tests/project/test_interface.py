@@ -1,6 +1,8 @@
 """The public names and their arguments. Add to interface.txt freely; never remove or reorder."""
 
 import inspect
+import subprocess
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -37,3 +39,13 @@ def test_public_arguments_have_types_that_say_something():
         for function in filter(inspect.isfunction, map(vars(module).get, module.__all__)):
             hints = {k: v for k, v in function.__annotations__.items() if k != "kwargs"}
             assert not [k for k, v in hints.items() if v is Any], function
+
+
+def test_signatures_print_their_aliases_by_name():
+    for function in filter(inspect.isfunction, map(vars(cs).get, cs.__all__)):
+        assert len(str(inspect.signature(function))) < 800, function
+
+
+def test_the_import_loads_no_solver_that_most_calls_do_without():
+    code = "import control_spatial, sys; print({'clarabel', 'scipy.io'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

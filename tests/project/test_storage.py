@@ -5,10 +5,12 @@ import re
 from pathlib import Path
 
 import control as ct
+import matplotlib.pyplot as plt
 import networkx as nx
 import numpy as np
 import pytest
 from cases import chain, platoon_design
+from tuning_cases import ENGINE, RADIO, cruise, cruise_chain, seen
 
 import control_spatial as cs
 
@@ -132,3 +134,68 @@ def test_every_method_opens_whole(path):
     # Release 0.2.0 wrote "1 states".
     assert readings(items)[0] == [re.sub(r"\b1 (state|input)s", r"1 \1", text) for text in texts]
     np.testing.assert_allclose(readings(items)[1], numbers, atol=1e-9)
+
+
+def deployed():
+    """One result of each kind that tuning, requirements, setpoints and sweeps give."""
+    chain, line = cruise_chain(3), cruise()
+    specs = cs.specs
+    wanted = [specs.Gain(np.eye(1, 9, 2), limit=9), specs.Decay(0.01), specs.Damping(0.01)]
+    wanted += [specs.DiskMargin(0.1), specs.StringStable([0, 0, 1])]
+    loop = {"Ts": 0.1, "delay": 1}
+    on_line = cs.tune(line, seen(line), 1, mask=RADIO, B1=ENGINE, **loop)
+    scenarios = [cruise_chain(3, lag=0.2), {"lost": [(0, 1)]}]
+    tuned = cs.tune(chain, 1, 1, band=1, scenarios=scenarios, specs=wanted[1:2], **loop)
+    rod = cs.models.diffusion(4, 0.2, dt=1)
+    dynamic = cs.tune(rod, 1, 1, band=1, order=1, RN=0.1, integral_action=1)
+    laid = cs.structured_realization(on_line, plant=chain)
+    items = {
+        "designs": [on_line, tuned, dynamic, cs.banded_lqr(rod, 1, 1, band=np.inf)],
+        "realizations": [
+            laid,
+            cs.structured_realization({0: -0.5, 1: 0.1}, plant=rod),
+            cs.structured_realization(dynamic, setpoints=True, limits=(-1, np.inf)),
+        ],
+        "sweeps": [
+            cs.sparsity_sweep(tuned, counts=[1]),
+            cs.sparsity_sweep(cs.banded_lqr(rod, 1, 1, band=1), "inputs", counts=[1, 0]),
+        ],
+        "specs": wanted,
+        "check": cs.check_realization(laid, specs=wanted),
+    }
+    items["run"] = cs.spatial_response(
+        items["realizations"][2], range(9), setpoint=-np.ones((4, 9))
+    )
+    return items, deployed_readings(items)
+
+
+def deployed_readings(items):
+    designs = [*items["designs"], *(sweep.designs[0] for sweep in items["sweeps"])]
+    limited, check = items["realizations"][2], items["check"]
+    names = limited.setpoint_labels, limited.feedforward_labels, limited[0].input_labels
+    numbers = [
+        [design.cost for design in designs],
+        [cs.check_realization(each).cost for each in (*designs, *items["realizations"])],
+        [*designs[1].costs, designs[1].specs[0].value, check.decay, check.cost],
+        [result.value for result in check.specs],
+        [
+            r.value
+            for r in cs.check_realization(items["realizations"][0], specs=items["specs"]).specs
+        ],
+        check.specs[3].plot(ax=plt.figure().add_subplot()).axes[0, 0].lines[0].get_ydata()[:1],
+        *(sweep.costs for sweep in items["sweeps"]),
+        items["run"].outputs,
+        cs.spatial_response(limited, range(9), setpoint=np.full((4, 9), -9)).outputs,
+    ]
+    return names, np.concatenate([np.ravel(each) for each in numbers])
+
+
+@pytest.mark.parametrize(
+    "path", [None, FOLDER / "format_2_deployed.pickle"], ids=["fresh", "stored"]
+)
+def test_tuned_and_deployed_results_open_whole(path):
+    data = path.read_bytes() if path else pickle.dumps(deployed())
+    assert b"control_spatial._" not in data
+    items, (names, numbers) = pickle.loads(data)
+    assert deployed_readings(items)[0] == names
+    np.testing.assert_allclose(deployed_readings(items)[1], numbers, rtol=1e-7, atol=1e-9)

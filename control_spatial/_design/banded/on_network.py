@@ -5,7 +5,7 @@ import math
 from scipy import sparse
 
 from ..._errors import counted
-from ..._limits import WINDOW_SIZE
+from ..._limits import WINDOW_SIZE, require_dense
 from ..._log import log
 from ..._numerics.arrays.sparsity import Sparse, pattern
 from ..._numerics.arrays.stacks import Array
@@ -41,8 +41,9 @@ def network_gain(
     problem: Problem, hops: int, initial: Operator | None, runner: Runner, effort: float
 ) -> CheckedGain:
     n = problem.plant.states.size
-    if n > WINDOW_SIZE:
-        require_small_windows(problem.plant.states, hops)
+    for signals in (problem.plant.states, problem.plant.inputs):
+        if signals.size > WINDOW_SIZE:
+            require_small_windows(signals, hops)
     allowed = gain_pattern(problem, hops)
     if n > SMALL_STATES and allowed.nnz == math.prod(allowed.shape):
         return centralized_gain(problem)
@@ -64,6 +65,7 @@ def gain_pattern(problem: Problem, hops: int) -> Sparse:
 
 
 def network_problem(problem: Problem, rows: Array, columns: Array) -> GainProblem:
+    require_dense(problem.weight.shape[0], "the search for a gain", "use fewer inputs")
     return state_feedback(problem, Modes.single(problem.space), Placement.plain(rows, columns))
 
 

@@ -7,7 +7,7 @@ from ..._numerics.arrays.stacks import Array
 from ..._numerics.descent.gain_cost import GainProblem, Point
 from ..._numerics.descent.optimize import Budget, optimize_gain
 from ..._numerics.descent.pruning import adapted, saliencies
-from ..._numerics.descent.quasi_newton import Outcome, descend
+from ..._numerics.descent.quasi_newton import CAUTIOUS, Outcome, descend
 from ..._numerics.descent.starts import best_start, stabilize
 
 # A ranking holds only near its own gain. So a round removes the units that together cost this share
@@ -15,6 +15,10 @@ from ..._numerics.descent.starts import best_start, stabilize
 _RISE, _FEWEST, _MOST = 1e-3, 0.05, 0.3
 # The steps that follow a round, and the tolerance of a gain that is returned.
 _POLISH_STEPS, _TOLERANCE = 4, 1e-9
+# A ranking needs the optimum only to this share of the cost, unless rivals are compared.
+_RANKING_TOLERANCE = _RISE / 4
+# A round on a large plant removes at least this share of the units between two counts.
+_LEAST_PROGRESS = 0.25
 # When one unit is removed, rivals are tried in earnest: this many, over the work of an evaluation.
 _RIVALS, _RIVAL_STEPS = 40, 15
 
@@ -36,8 +40,9 @@ class Remover:
 
     def reduce_to(self, count: int) -> Outcome | None:
         """Return the optimum with so many units, or None if no stable gain was found."""
+        fewest = _LEAST_PROGRESS * (len(self.left) - count)
         while self._point is not None and len(self.left) > count:
-            if not self._remove(len(self.left) - count):
+            if not self._remove(len(self.left) - count, fewest):
                 return None
         if self._point is None:
             return None
@@ -47,14 +52,15 @@ class Remover:
         self._point = outcome.point
         return outcome
 
-    def _remove(self, wanted: int) -> bool:
+    def _remove(self, wanted: int, fewest: float) -> bool:
         assert self._point
         left = self.left
-        costs = saliencies(self._point, self._units[self.kept], int(left.max()) + 1)[left]
+        costs = saliencies(_ahead(self._point), self._units[self.kept], int(left.max()) + 1)[left]
         ranked = left[np.argsort(costs, kind="stable")]
         cheap = np.sum(np.cumsum(np.sort(costs)) < _RISE * self._point.cost)
-        number = min(wanted, int(np.ceil(np.clip(cheap, _FEWEST * len(left), _MOST * len(left)))))
         rivals = int(_RIVALS / self._problem.work)
+        least = max(_FEWEST * len(left), 0 if rivals else fewest)
+        number = min(wanted, int(np.ceil(min(max(cheap, least), _MOST * len(left)))))
         # Few units on a small plant can each be tried, which also lets the other rows adapt.
         if len(left) <= rivals:
             number = 1
@@ -82,13 +88,14 @@ class Remover:
         dropped = np.isin(self._units[self.kept], units)
         kept = self.kept[~dropped]
         problem = self._whole.restricted(kept)
-        guess = adapted(self._point, dropped)[~dropped]
+        guess = adapted(_ahead(self._point), dropped)[~dropped]
         start = best_start(problem, [guess]) or best_start(problem, [self._point.entries[~dropped]])
         if start is None and repair:
             start = stabilize(problem, guess)
         if start is None:
             return None
-        return kept, problem, descend(problem, start, steps, _TOLERANCE, start.decay / 100).point
+        tolerance = _RANKING_TOLERANCE if steps == _POLISH_STEPS else _TOLERANCE
+        return kept, problem, descend(problem, start, steps, tolerance, start.decay / 100).point
 
     def _accept(self, kept: Array, problem: GainProblem, point: Point) -> bool:
         self.kept = kept
@@ -96,3 +103,9 @@ class Remover:
         self._point = point
         log.info("with %d units left the cost is %.8g", len(self.left), point.cost)
         return True
+
+
+def _ahead(point: Point) -> Point:
+    """Return where one more step would lead, which sharpens a ranking at no cost."""
+    entries = point.entries - point.precondition(point.gradient, CAUTIOUS)
+    return Point(entries, point.found, point.row_groups)

@@ -16,7 +16,7 @@ from ..._circuits.circuit import Subcontrollers
 from ..._circuits.deployment import Deployment, Design, Method, Style
 from ..._circuits.links import link_hops, used_links
 from ..._errors import counted
-from ..._limits import require_small_loop
+from ..._limits import require_dense, require_small_loop
 from ..._loop.closed import noise_loop, sampled_problem
 from ..._loop.requirements.fitting import require_fit
 from ..._loop.requirements.kinds import Spec, read_specs, slack
@@ -262,6 +262,8 @@ def tune(
     order = count(order, "order")
     require_small_loop(order, "order", "lower it")
     plant, period, late = read_tuned_plant(sys, Ts, delay)
+    require_small_loop(plant.states.size, "tune", "tune a lattice of such sites, or a part")
+    require_dense(plant.inputs.size + plant.outputs.size, "tune", "use fewer inputs or sensors")
     sensors, hops = allowed_sensors(plant, band, mask)
     sensing, noisy = read_noise(RN, plant)
     if period or plant.discrete:

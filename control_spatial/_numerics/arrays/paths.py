@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._limits import require_sparse
 from .sparsity import Sparse, gather
 from .stacks import Array, slices
 
@@ -29,13 +30,21 @@ def _relax(links: Sparse, lengths: Array, pairs: Array) -> Array:
     distances = np.zeros(len(sources))
     frontier = known
     spent = distances
+    shortest = lengths.min() if len(lengths) else 0.0
     while True:
         place = np.minimum(np.searchsorted(known, pairs), len(known) - 1)
         found = np.where(known[place] == pairs, distances[place], np.inf)
+        farthest = np.maximum.reduceat(found, first)
+        # No path goes on from a node that is already too far, which spares a hub its links.
+        near = spent + shortest < farthest[np.searchsorted(sources, frontier // count)]
+        frontier = frontier[near]
+        spent = spent[near]
+        followed = int(np.diff(links.indptr)[frontier % count].sum())
+        require_sparse(followed, "the paths of the messages", "take links of a hub out of graph")
         owner, kept = gather(links, frontier % count)
         source = frontier[owner] // count
         spent = spent[owner] + lengths[kept]
-        useful = spent < np.maximum.reduceat(found, first)[np.searchsorted(sources, source)]
+        useful = spent < farthest[np.searchsorted(sources, source)]
         if not useful.any():
             return found
         keys = np.append(known, (source * count + links.indices[kept])[useful])

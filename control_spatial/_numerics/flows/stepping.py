@@ -22,7 +22,8 @@ Action: TypeAlias = Callable[[Array], Array]
 Step: TypeAlias = Callable[[Array, tuple[Array, Array] | None], tuple[Array, Array]]
 
 # Groups of coupled states that get a matrix exponential: always, and if the series would be long.
-_DENSE_ORDER, _STIFF_ORDER, _MANY_PARTS = 500, 2000, 20
+# Implicit steps take no noise, so with noise the exponential serves longer.
+_DENSE_ORDER, _STIFF_ORDER, _NOISY_STIFF_ORDER, _MANY_PARTS = 500, 1000, 2000, 20
 # The series covers this much of ``|A| t`` at once.
 _REACH = 3
 # Legendre polynomials of the noise on such a span. Those left out carry about 1e-5 of its effect.
@@ -43,7 +44,8 @@ def stepper(
     stacks = list(components(abs(A) + abs(N) @ abs(N).T))
     parts = int(np.ceil(growth_bound(A) * length / _REACH)) or 1
     largest_group = max(members.shape[1] for members in stacks)
-    if largest_group <= (_STIFF_ORDER if parts > _MANY_PARTS else _DENSE_ORDER):
+    stiff_order = _NOISY_STIFF_ORDER if N.nnz else _STIFF_ORDER
+    if largest_group <= (stiff_order if parts > _MANY_PARTS else _DENSE_ORDER):
         return _exponential_step(A, stacks, length, N, generator)
     if parts > _MANY_PARTS and not N.nnz:
         log.info("the loop is large and stiff, so its steps are implicit")

@@ -21,7 +21,8 @@ from ..arrays.stacks import Array
 
 _DEGREE = 6
 # A step is halved until that changes the result by less than this share of the largest state yet.
-_TOLERANCE = 1e-9
+# The halved result is kept, and its own error is far smaller.
+_TOLERANCE = 1e-6
 _MOST_HALVINGS = 40
 
 

@@ -13,7 +13,7 @@ from functools import cache, partial
 
 import numpy as np
 import scipy.linalg
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy import sparse
 
 from ..arrays.stacks import (
     TINY,
@@ -168,9 +168,17 @@ def _trial_ranker(stack: Matrices, discrete: bool) -> Callable[[Array, Array], A
         solve = partial(scipy.linalg.solve_triangular, point * one - T, check_finite=False)
         if min(D.shape[1:]) <= _MANY_CHANNELS:
             return largest_gain(c @ solve(b) + D[member])
-        resolvent = LinearOperator(T.shape, solve, partial(solve, trans="C"), dtype=complex)
-        response = aslinearoperator(c) @ resolvent @ aslinearoperator(b)
-        return _leading_gain(response + aslinearoperator(D[member]))
+        d = sparse.csr_array(D[member])
+
+        def forward(v: Array) -> Array:
+            return c @ solve(b @ v) + d @ v
+
+        def backward(v: Array) -> Array:
+            # Conjugating the vector spares a copy of each matrix.
+            row = v.conj()
+            return (solve(row @ c, trans="T") @ b + row @ d).conj()
+
+        return _leading_gain(forward, backward, b.shape[1])
 
     def best_trial(members: Array, trials: Array) -> Array:
         if len(one) <= _SMALL:
@@ -209,15 +217,17 @@ def _between_crossings(stack: Matrices, level: Array) -> Array:
     return np.hstack([middles, crossings[:, :1] / 2, crossings[:, -1:] * 2])
 
 
-def _leading_gain(response: LinearOperator) -> Array:
+def _leading_gain(
+    forward: Callable[[Array], Array], backward: Callable[[Array], Array], inputs: int
+) -> Array:
     """Return the largest singular value on a Krylov space, which is a close lower bound."""
-    vector = np.random.default_rng(0).standard_normal(response.shape[1]) + 0j
+    vector = np.random.default_rng(0).standard_normal(inputs) + 0j
     basis: list[Array] = []
     images = []
     for _ in range(_LANCZOS_STEPS):
         for earlier in basis + basis:
             vector = vector - earlier * np.vdot(earlier, vector)
         basis.append(vector / (np.linalg.norm(vector) + TINY))
-        images.append(response.matvec(basis[-1]))
-        vector = response.rmatvec(images[-1])
+        images.append(forward(basis[-1]))
+        vector = backward(images[-1])
     return largest_gain(np.column_stack(images))

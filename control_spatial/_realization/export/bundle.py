@@ -1,8 +1,10 @@
 """What every format writes: the chosen subcontrollers, with numbers that are fit to leave."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from itertools import islice
+from typing import cast
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from ..._circuits.inlets import through_command
 from ..._circuits.links import listed_sites, used_links
 from ..._circuits.subcontroller import Subcontroller
 from ..._errors import warn
+from ..._limits import LISTED_SITES
 from ..._loop.scenario import read_scenario
 from ..._loop.verdict import Trial
 from ..._numerics.arrays.stacks import Array, Matrices
@@ -82,7 +85,13 @@ def read_bundle(deployment: Deployment, precision: object, sites: object) -> Bun
     space = deployment.subcontrollers.measured.space
     chosen = None
     if sites is not None:
-        if isinstance(sites, str) or not np.iterable(sites) or not (listed := list(sites)):
+        is_list = np.iterable(sites) and not isinstance(sites, str)
+        listed = list(islice(cast(Iterable[object], sites), LISTED_SITES + 1)) if is_list else []
+        if len(listed) > LISTED_SITES:
+            raise ValueError(
+                f"sites lists more than {LISTED_SITES:,}, which is the limit; list fewer"
+            )
+        if not listed:
             raise ValueError(f"sites is {sites!r}; list at least one site, as in sites=[3]")
         chosen = sorted({space.locate(site, "a site of sites") for site in listed})
         # An infinite lattice has one subcontroller, which serves every site.

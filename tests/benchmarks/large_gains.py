@@ -1,0 +1,59 @@
+"""Time banded gains that are hard to find, and sweeps of their links."""
+
+import numpy as np
+from cases import gain_problem
+from harness import beside_release, main, not_above, report, timed
+from tuning_cases import masses
+
+import control_spatial as cs
+
+
+def run_design(kind, count, spread=0.0, **options):
+    plant, Q, B1 = gain_problem(kind, count, spread)
+    seconds, design = timed(lambda: cs.banded_lqr(plant, Q, 1, band=1, B1=B1, **options), 1)
+    return seconds, design.cost
+
+
+def speed():
+    outcomes = []
+    for kind, count in (("platoon", 133), ("canal", 100)):
+        ours, theirs = beside_release("large_gains", "run_design", kind, count)
+        print(f"{kind} of {count}: cost {ours[1]:.8f}, beside {theirs[1]:.8f}")
+        not_above(ours[1], theirs[1])
+        outcomes.append(report(f"{kind} of {count} / release 0.2.0", ours[0], theirs[0], faster=5))
+    return all(outcomes)
+
+
+def costs():
+    goals = [
+        ("rod", 410, 1.01 * 1.06326233),
+        ("rod", 4100, 1.08),
+        ("platoon", 140, 1.01 * 4.38517317),
+        ("platoon", 1400, 6.5),
+        ("canal", 105, 1.01 * 28.3),
+    ]
+    outcomes = []
+    for kind, count, goal in goals:
+        seconds, cost = run_design(kind, count)
+        name = f"{kind} of {count}, {seconds:.1f} s: cost / goal"
+        outcomes.append(report(name, cost, goal, slower=1, unit=""))
+    return all(outcomes)
+
+
+def sweep():
+    plant = masses(100)
+    start = cs.banded_lqr(plant, 1, 10, band=3, B1=plant.B)
+    counts = np.linspace(570, 0, 20).astype(int)
+    ours, swept = timed(lambda: cs.sparsity_sweep(start, counts=counts), 1)
+
+    def cold():
+        masks = (design.gain != 0 for design in swept.designs)
+        return [cs.tune(plant, 1, 10, mask=mask, B1=plant.B).cost for mask in masks]
+
+    theirs, found = timed(cold, 1)
+    print(f"the sweep's costs exceed the cold ones by at most {max(swept.costs / found) - 1:.1e}")
+    return report("20 link counts, 100 sites / cold starts", ours, theirs, faster=2)
+
+
+if __name__ == "__main__":
+    main([speed, costs, sweep])
