@@ -278,3 +278,12 @@ def test_errors_name_the_cause():
         cs.tune(cs.SpatiallyInvariantSystem(-1, 1, 1, 1, sites=3), 1, 1, band=1)
     with pytest.raises(ValueError, match="2,000"):
         cs.tune(cs.models.heat_plate(45), 1, 1, band=1)
+
+
+def test_string_stability_down_to_frequency_zero_with_a_lost_link():
+    """The first car stands still in the end, so nothing fixes the next ratio at frequency 0."""
+    plant, lost = cruise_chain(4, 0.8), [(2, 3)]
+    spec = cs.specs.StringStable([0, 0, 1])
+    loop = {"Ts": 0.2, "delay": 2, "B1": plant.B, "scenarios": [{"lost": lost}]}
+    design = cs.tune(plant, seen(plant), 1, band=1, specs=[spec], **loop)
+    assert all(cs.check_realization(design, lost=k, specs=[spec]).specs[0].met for k in ([], lost))

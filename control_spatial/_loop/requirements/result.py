@@ -97,6 +97,9 @@ class SpecResult(Result[Finding]):
     def __repr__(self) -> str:
         quantity, limit = describe_limit(self.spec)
         value = f"{self.value:.6g}"
+        if not self.met and value == f"{self.spec.limit:.6g}":
+            # A narrow miss must not read as the limit itself.
+            value = f"{self.value:.10g}"
         if isinstance(self.spec, DiskMargin):
             value += " ({:.3g} dB, {:.3g} degrees)".format(*_gain_and_phase(self.value))
         verdict = "met" if self.met else "NOT met"

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..arrays.stacks import TINY, Array, Matrices, from_rest
 from ..equations.schur import stack_poles
-from ..sparse_loops.chain import Chain
+from ..sparse_loops.chain import Chain, chain_frequencies
 from ..transfer.curves import (
     Curves,
     laplace_poles,
@@ -32,6 +32,11 @@ _INACTIVE = 0.3
 _POLES, _PEAKS = 80, 12
 # The search follows peaks on a coarser grid than the check, which has the last word.
 _SPACING = 0.4
+
+# The weight on a string ratio grows down to this factor below the slowest pole.
+_BELOW_CORNER = 100
+# At frequency 0 it may exceed 1 by half of what the requirement allows.
+_STRING_ROOM = 5e-7
 
 
 class LoopAt:
@@ -119,15 +124,18 @@ class LoopAt:
         """
         F = sparse.csr_array(self._F[0])
         chain = Chain(F, sparse.csr_array(B0), sparse.csr_array(C), sites, self._step)
-        grid = resolving_frequencies(chain.poles, self._step, _SPACING / 2)
-        grid = np.union1d(
-            grid[grid > corner], np.geomspace(corner / 100, min(corner, grid[-1]), 12)
-        )
+        grid = chain_frequencies(chain.poles, self._step)
+        floor = corner / _BELOW_CORNER
         ratios, table = chain.ratio_curves(grid)
+
+        def weight(frequencies: Array) -> Array:
+            return 1 + (corner / np.maximum(frequencies, floor)) ** 2
 
         def weighted(frequencies: Array, ratio: Array) -> Array:
             logarithms = np.log(np.clip(ratio, TINY, 1 / TINY))
-            return logarithms * (1 + (corner / frequencies[:, None]) ** 2)
+            # Where the plant does not fix the ratio at frequency 0, that must be bounded too.
+            allowance = _STRING_ROOM * np.maximum(1 - frequencies[:, None] / floor, 0.0)
+            return (logarithms - allowance) * weight(frequencies[:, None])
 
         peaks = refined_peaks(
             lambda at: 1 + weighted(at, ratios(at)),
@@ -148,7 +156,7 @@ class LoopAt:
                 size = np.abs(response).max() + TINY
                 right = motions @ (response / size).conj() / np.sum(np.abs(response / size) ** 2)
                 gradient += sign * self._slopes(0, row @ R @ self._case.B[0] / size, right)
-            found.append((peak - 1, gradient * (1 + (corner / frequency) ** 2)))
+            found.append((peak - 1, gradient * weight(frequency)))
         return self._collected(found)
 
     def _peaks(
