@@ -1,3 +1,4 @@
+import logging
 import re
 import sys
 from pathlib import Path
@@ -7,12 +8,15 @@ from numpydoc.xref import DEFAULT_LINKS
 import control_spatial
 
 sys.path.insert(0, str(Path(__file__).parent))
+# The gallery lowers the level of the root logger.
+logging.getLogger("control_spatial").setLevel(logging.WARNING)
 
 project = "control_spatial"
 release = control_spatial.__version__
 
 extensions = [
     "matplotlib.sphinxext.plot_directive",
+    "myst_parser",
     "numpydoc",
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
@@ -29,6 +33,8 @@ templates_path = ["_templates"]
 html_theme = "furo"
 html_title = f"control_spatial {release}"
 html_show_copyright = False
+html_static_path = ["_static"]
+html_css_files = ["code.css"]
 
 autodoc_typehints = "none"
 numpydoc_show_class_members = False

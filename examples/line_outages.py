@@ -1,9 +1,9 @@
 """
-A droop for IEEE 39 that survives any outage
-============================================
+A droop for IEEE 39 and its outages
+===================================
 
 Ten generators each measure their own speed, 50 times a second. Their gains are tuned for the whole
-grid and for the loss of any one line, with a disk margin at every generator in every case. No
+grid and for the loss of any one line that does not split it, with a disk margin in every case. No
 sensor sees the common angle, so it is left out as drift.
 """
 
@@ -48,7 +48,7 @@ for name, design in {"whole grid, no margin": nominal, "all outages, with margin
     right.plot([check.specs[0].value for check in checks], ".")
 right.axhline(margin.size, color="k", linestyle=":")
 left.set(xlabel="Outage (0 is none)", ylabel="Cost per bus")
-right.set(xlabel="Outage (0 is none)", ylabel="Disk margin", ylim=(0, None))
+right.set(xlabel="Outage (0 is none)", ylabel="Disk margin", ylim=(0, 1.5))
 left.legend(title="Tuned for", loc="center right")
 print("Droop of each generator:", np.round(robust.gain.diagonal(), 2))
 plt.show()

@@ -4,7 +4,7 @@ How far must a gain reach?
 
 Unit masses are joined by springs. The centralized gain of such a plant decays exponentially with
 distance, which is why a band costs so little. That is the result of Bamieh, Paganini and Dahleh,
-*Distributed Control of Spatially Invariant Systems* (2002).
+*Distributed Control of Spatially Invariant Systems* [Bamieh2002]_.
 """
 
 import matplotlib.pyplot as plt
@@ -16,10 +16,10 @@ A = cs.Kernel([[0, 1], [0, 0]]) - cs.laplacian() * [[0, 0], [1, 0]]
 force = [[0], [1]]
 line = cs.SpatiallyInvariantSystem(A, force)
 
-_, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
+_, ax = plt.subplots(figsize=(6.4, 3.8), layout="constrained")
 for band in (np.inf, 6, 2):
     design = cs.banded_lqr(line, 1, 10, band=band, B1=force)
-    design.gain.plot(ax=left, log=True, label=f"band {band}")
+    design.gain.plot(ax=ax, log=True, label=f"band {band}")
     print(f"band {band}: {design.cost:.5f} per site")
 
 # %%
@@ -33,5 +33,6 @@ B = np.kron(np.eye(count), force)
 masses = cs.NetworkSystem(A, B, state_sites=np.arange(2 * count) // 2, input_sites=range(count))
 sweep = cs.sparsity_sweep(cs.banded_lqr(masses, 1, 10, band=np.inf, B1=B))
 print(sweep)
-sweep.plot(ax=right)
+_, ax = plt.subplots(figsize=(6.4, 3.8), layout="constrained")
+sweep.plot(ax=ax)
 plt.show()

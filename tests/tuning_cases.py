@@ -1,6 +1,9 @@
 """Plants with real sensors, which the tests of the check and of tuning share."""
 
+from itertools import combinations
+
 import numpy as np
+from cases import random_network
 from pypower.case39 import case39
 from scipy.sparse import csgraph
 
@@ -72,3 +75,23 @@ def published_cruise_control(count, headway):
     A = {0: -1 / headway, 1: 1 / headway}
     law = cs.SpatiallyInvariantSystem(A, np.array([[0.2, 0.7, -0.7 * headway]]) / headway, 1)
     return cs.structured_realization(law, plant=plant), np.eye(3 * count)[:, :1]
+
+
+def small_network(seed):
+    """Four stable sites, few enough for every subset of inputs or sensors to be tried."""
+    loose = random_network(np.random.default_rng(seed), 4, 0, idle=0)
+    A = loose.A - (loose.poles().real.max() + 0.2) * np.eye(loose.nstates)
+    sites = {"state_sites": loose.state_sites, "input_sites": loose.input_sites}
+    return cs.NetworkSystem(A, loose.B, **sites, graph=loose.graph)
+
+
+def best_subset(plant, remove, count):
+    size = plant.ninputs if remove == "inputs" else plant.nstates
+    costs = []
+    for kept in combinations(range(size), count):
+        chosen = np.isin(np.arange(size), kept)
+        mask = np.ones((plant.ninputs, plant.nstates)) * (
+            chosen[:, None] if remove == "inputs" else chosen
+        )
+        costs.append(cs.tune(plant, 1, 1, mask=mask, effort=0.2).cost)
+    return min(costs)

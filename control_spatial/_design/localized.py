@@ -192,7 +192,8 @@ def localized_lqr(
 
     For the plant ``dx/dt = A x + B u + B1 w``, or its discrete-time form, with unit white
     noise w, minimize the mean of ``x'Qx + u'Ru + 2x'Nu`` per site over all stabilizing
-    controllers whose closed loops span at most `band` hops. The optimum is exact.
+    controllers whose closed loops span at most `band` hops. The optimum is exact. The method
+    starts from that of Jensen and Bamieh [Jensen2022]_.
 
     Parameters
     ----------

@@ -14,12 +14,16 @@ from .._numerics.flows.sampling import flow_over, held_input_flow
 from .._numerics.geometry.drift import drift_removal, shows, without_drift
 from .._spaces.lattices.kernel import Kernel
 from .._spaces.lattices.lattice import Lattice
+from .._spaces.operators import main_diagonal
 from .._spaces.space import Operator, Space
 from .._spaces.spectral.modes import Modes
 from .._spaces.spectral.search import search_waves
 from .._spaces.spectral.stability import growth_rates
 from .closed import Loop
 from .drift import Drift
+
+# Drift is at most half of a ring's poles, so the others' mean rate is at most twice that of all.
+_PAST_THE_MEAN = 4
 
 
 class DenseLoop(NamedTuple):
@@ -78,7 +82,9 @@ class Instants:
         if loop.period:
             A = flow_over(A, loop.period) @ modes.symbols(loop.jump)
         if self.drift and not modes.own_site:
-            A = without_drift(A, self.drift.bases(modes), self.discrete)
+            # All the poles of one wavenumber may drift, so the others set where they are moved to.
+            rate = _PAST_THE_MEAN * float(np.abs(main_diagonal(loop.A)).mean())
+            A = without_drift(A, self.drift.bases(modes), self.discrete, rate)
         return A[:, self.kept[:, None], self.kept]
 
     @cached_property

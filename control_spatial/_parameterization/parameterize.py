@@ -27,6 +27,8 @@ def explicit_parameterization(
 ) -> Parameterization:
     """Parameterize every stabilized closed loop of a plant by a free stable system theta.
 
+    This is the parameterization of Jensen and Bamieh [Jensen2022]_.
+
     Parameters
     ----------
     sys : SpatiallyInvariantSystem, NetworkSystem or StateSpace

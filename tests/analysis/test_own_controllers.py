@@ -146,3 +146,14 @@ def test_bad_controllers_and_links_are_refused():
         cs.structured_realization(np.ones((2, 2)), plant=apart)
     with pytest.raises(ValueError, match="lost"):
         cs.check_realization(cs.banded_lqr(chain(5), 1, 1, band=1), lost=[(0, 4)])
+
+
+@pytest.mark.parametrize("sites", [2, 5, (3, 3)])
+@pytest.mark.parametrize("gain", [1e-3, 1, 1e3])
+def test_the_decay_rate_where_a_whole_wavenumber_drifts(sites, gain):
+    L = cs.laplacian(np.size(sites))
+    agents = cs.structured_realization(
+        -gain, plant=cs.SpatiallyInvariantSystem(0, 1, L, sites=sites)
+    )
+    found = cs.check_realization(agents, Q=L, R=1, drift=True)
+    assert found.decay == pytest.approx(gain * np.linalg.eigvalsh(L.toarray(sites))[1])

@@ -159,3 +159,9 @@ def test_the_cost_of_a_chain_that_amplifies_enormously():
         power = abs(first) ** 2 * (abs(ratio[:, None]) ** (2 * np.arange(count))).sum(axis=1)
         wanted = integrate.trapezoid(power, s.imag) / np.pi / count
         assert without_radio(count).cost == pytest.approx(wanted, rel=1e-5)
+
+
+def test_a_string_ratio_is_not_drawn_where_it_is_round_off():
+    design = cs.banded_lqr(cs.models.headway_platoon(4), 1, 1, band=1)
+    (result,) = cs.check_realization(design, specs=[cs.specs.StringStable([0, 0, 1])]).specs
+    assert result.plot().axes[0, 0].lines[0].get_ydata().min() > 0

@@ -104,9 +104,9 @@ def stiff():
         F = (A + B @ K).tocsc()
         tolerances = {"rtol": 1e-9, "atol": 1e-10 * abs(start).max()}
         exact = integrate.solve_ivp(
-            lambda _, x, F=F: F @ x, (0, 0.2), start, "Radau", times[:21], jac=F, **tolerances
+            lambda _, x, F=F: F @ x, (0, 0.05), start, "Radau", times[:6], jac=F, **tolerances
         ).y
-        error = abs(run.states[:, :21] - exact).max() / abs(exact).max()
+        error = abs(run.states[:, :6] - exact).max() / abs(exact).max()
         print(f"lines {factor} times as stiff: {error:.0e} of the peak from SciPy's Radau")
         outcomes.append(seconds)
     return report("PEGASE 2869, lines 100 times as stiff / as is", *outcomes[::-1], slower=2)

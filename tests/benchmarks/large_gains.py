@@ -3,7 +3,7 @@
 import numpy as np
 from cases import gain_problem
 from harness import beside_release, main, not_above, report, timed
-from tuning_cases import masses
+from tuning_cases import best_subset, masses, small_network
 
 import control_spatial as cs
 
@@ -40,6 +40,27 @@ def costs():
     return all(outcomes)
 
 
+def sides():
+    """The exact search ends at 1,000 states. The sites differ by 30%."""
+    for kind, count in (("platoon", 333), ("canal", 250)):
+        for size in (count, count + 1):
+            seconds, cost = run_design(kind, size, 0.3)
+            print(f"unequal {kind} of {size}: cost {cost:.4f}, {seconds:.0f} s", flush=True)
+    return True
+
+
+def subsets():
+    for remove in ("inputs", "sensors"):
+        gaps = []
+        for plant in map(small_network, range(8)):
+            start = cs.banded_lqr(plant, 1, 1, band=np.inf)
+            swept = cs.sparsity_sweep(start, remove, counts=[2, 1])
+            gaps += list(swept.costs / [best_subset(plant, remove, n) for n in (2, 1)] - 1)
+        best = sum(gap < 1e-6 for gap in gaps)
+        print(f"{remove}: the best subset {best} times of {len(gaps)}; largest gap {max(gaps):.1%}")
+    return True
+
+
 def sweep():
     plant = masses(100)
     start = cs.banded_lqr(plant, 1, 10, band=3, B1=plant.B)
@@ -56,4 +77,4 @@ def sweep():
 
 
 if __name__ == "__main__":
-    main([speed, costs, sweep])
+    main([speed, costs, sides, subsets, sweep])

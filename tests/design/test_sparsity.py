@@ -1,13 +1,12 @@
 """Which links, inputs and sensors matter, and the centralized gain that they start from."""
 
 import pickle
-from itertools import combinations
 
 import control as ct
 import numpy as np
 import pytest
-from cases import chain, random_network
-from tuning_cases import masses
+from cases import chain
+from tuning_cases import best_subset, masses, small_network
 
 import control_spatial as cs
 
@@ -24,26 +23,10 @@ def test_links_of_fifty_masses():
         assert cs.check_realization(each).cost == pytest.approx(each.cost)
 
 
-def best_subset(plant, remove, count):
-    size = plant.ninputs if remove == "inputs" else plant.nstates
-    costs = []
-    for kept in combinations(range(size), count):
-        chosen = np.isin(np.arange(size), kept)
-        mask = np.ones((plant.ninputs, plant.nstates)) * (
-            chosen[:, None] if remove == "inputs" else chosen
-        )
-        costs.append(cs.tune(plant, 1, 1, mask=mask, effort=0.2).cost)
-    return min(costs)
-
-
 @pytest.mark.parametrize("remove", ["inputs", "sensors"])
 @pytest.mark.parametrize("seed", range(2))
 def test_greedy_removal_is_near_the_best_subset(remove, seed):
-    loose = random_network(np.random.default_rng(seed), 4, 0, idle=0)
-    A = loose.A - (loose.poles().real.max() + 0.2) * np.eye(loose.nstates)
-    plant = cs.NetworkSystem(
-        A, loose.B, state_sites=loose.state_sites, input_sites=loose.input_sites, graph=loose.graph
-    )
+    plant = small_network(seed)
     sweep = cs.sparsity_sweep(cs.banded_lqr(plant, 1, 1, band=np.inf), remove, counts=[2, 1])
     assert sweep.costs == pytest.approx(
         [best_subset(plant, remove, count) for count in (2, 1)], rel=0.05

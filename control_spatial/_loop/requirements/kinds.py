@@ -146,7 +146,7 @@ class DiskMargin(Spec):
     """Each input, with all other loops closed, has a balanced disk margin of at least `size`.
 
     The margin is ``1 / norm(S - 1/2)`` for that input's sensitivity S, as in `control.disk_margins`
-    and in Seiler, Packard and Gahinet, *An Introduction to Disk Margins* (2020).
+    and in Seiler, Packard and Gahinet, *An Introduction to Disk Margins* [Seiler2020]_.
 
     Parameters
     ----------

@@ -158,9 +158,11 @@ class Chain:
 
         peaks = refined_peaks(top, grid, _PEAKS, 0.5, envelope[:, None])
         site = int(curves(peaks.frequencies[:1])[0].argmax()) + 1
-        return Amplification(
-            float(peaks.values[0]), site, float(peaks.frequencies[0]), grid, envelope
-        )
+        # The curve begins where no site's ratio is lost in round-off any more.
+        first = ((table > 0) | ~table.any(axis=0)).all(axis=1).argmax()
+        ratio = float(peaks.values[0])
+        frequency = float(peaks.frequencies[0])
+        return Amplification(ratio, site, frequency, grid[first:], envelope[first:])
 
     def ratio_curves(self, grid: Array) -> tuple[Curves, Array]:
         """Return the ratio at sites 1, 2, ... as a function, and its values on a grid."""
