@@ -148,7 +148,9 @@ def check_realization(
         specs=tuple(map(SpecResult, findings)),
         notes=tuple(notes),
     )
-    return with_decay(check, lambda: slowest_pole(trial.instants)[0])
+    # A fresh trial holds none of the matrices that this one has built.
+    fresh = replace(trial)
+    return with_decay(check, lambda: slowest_pole(fresh.instants)[0])
 
 
 def _performance(trial: Trial, has_specs: bool) -> Performance:

@@ -13,8 +13,6 @@ from .. import _drawing
 from .._arguments import count, number
 from .._numerics.arrays.sparsity import Sparse
 from .._numerics.arrays.stacks import Array
-from .._spaces.graph import Graph
-from .._spaces.lattices.lattice import Lattice
 from .._spaces.signals import Signals, restore_signals, store_signals
 from .._storage import FORMAT, State, read_format
 from .._types import SiteLike
@@ -170,9 +168,8 @@ class SpatialResponse(ct.TimeResponseData):
         if time is None and (sites is not None or guides):
             chosen = None if sites is None else [cast(int, space.locate(site)) for site in sites]
             return trace_plot(_drawing.axes(ax), self.t, table, chosen, guides, name, kwargs)
-        plate = space.plate if isinstance(space, Graph) else None
-        if time is not None and isinstance(space, Lattice) and space.ndim == 2:
-            plate = space.shape[0], space.shape[1]
+        # A torus is drawn as a picture only for a given time.
+        plate = None if space.invariant and time is None else space.picture_shape
         if plate:
             moment = None if time is None else number(time, "time")
             return plate_plot(_drawing.axes(ax), self.t, table, plate, moment, name, kwargs)

@@ -116,12 +116,11 @@ def carried(operator: Operator, source: Space, target: Space) -> Operator:
 
 def warn_of_missing_links(deployment: Deployment, scenario: Scenario) -> bool:
     """Warn if the plant has a graph of its own that cannot carry a message which is used."""
-    graph = scenario.plant.space
+    own = scenario.plant.space
     sites = scenario.sites
-    if not isinstance(graph, Graph) or graph.inferred or graph.count != sites.count:
+    if not own.given_links or own.count != sites.count or own.matches(sites):
         return False
-    if graph.matches(sites):
-        return False
+    graph = cast(Graph, own)
     circuit = deployment.running.circuit
     links = used_links(circuit)
     if sites.invariant:

@@ -89,6 +89,14 @@ class Graph(Space):
     def __str__(self) -> str:
         return f"a network of {counted(self.count, 'site')}"
 
+    @property
+    def picture_shape(self) -> tuple[int, int] | None:
+        return self.plate
+
+    @property
+    def given_links(self) -> bool:
+        return not self.inferred
+
     def require_finite(self, subject: str) -> None:
         """Pass, as every graph is finite."""
 

@@ -105,7 +105,7 @@ def block(rows: Sequence[Sequence[_Operator]]) -> _Operator:
     """Assemble a block operator."""
     if not isinstance(rows[0][0], Kernel):
         stacked = [sparse.hstack([sparse.csr_array(item) for item in row], "csr") for row in rows]
-        return sparse.csr_array(sparse.vstack(stacked, "csr"))
+        return sparse.csr_array(sparse.vstack(stacked, "csr") if len(rows) > 1 else stacked[0])
     items = [item for row in rows for item in row]
     ndim = max(taps_of(item).ndim for item in items)
     tops = np.cumsum([0, *(row[0].shape[0] for row in rows)])

@@ -109,6 +109,16 @@ class Space(ABC):
     def assemble(self, entries: Entries, shape: tuple[int, int]) -> Operator: ...
 
     @property
+    @abstractmethod
+    def picture_shape(self) -> tuple[int, int] | None:
+        """The rows and columns in which the sites lie, if they form a plate or a torus."""
+
+    @property
+    @abstractmethod
+    def given_links(self) -> bool:
+        """Whether the user listed the links, which else follow from the plant."""
+
+    @property
     def cells(self) -> int:
         return 1 if self.invariant else self.count
 

@@ -78,7 +78,10 @@ def grid():
 
 
 def simulation():
-    other = cs.models.finite_platoon(np.random.default_rng(0).uniform(0.9, 1.1, 10_000))
+    masses = np.random.default_rng(0).uniform(0.9, 1.1, 10_000)
+    other = cs.models.finite_platoon(
+        masses, graph=cs.NetworkSystem(cs.models.platoon(10_000)).graph
+    )
     design, times = platoon_design(10_000, 3), np.arange(1000) * 0.1
     seconds = [
         timed(lambda p=p: cs.spatial_response(design, times, noise=1, seed=0, plant=p), 1)[0]

@@ -287,3 +287,14 @@ def test_string_stability_down_to_frequency_zero_with_a_lost_link():
     loop = {"Ts": 0.2, "delay": 2, "B1": plant.B, "scenarios": [{"lost": lost}]}
     design = cs.tune(plant, seen(plant), 1, band=1, specs=[spec], **loop)
     assert all(cs.check_realization(design, lost=k, specs=[spec]).specs[0].met for k in ([], lost))
+
+
+def test_a_slow_pole_that_the_cost_sees_is_not_called_ignored():
+    """A weak spring leaves a pole near -1e-5, and the other mass sets the loop's speed."""
+    A = np.kron(np.eye(2), [[0, 1], [0, 0]]) - np.kron(np.diag([1e-5, 1e6]), [[0, 0], [1, 0]])
+    B = np.kron(np.eye(2), [[0], [1]])
+    plant = cs.NetworkSystem(A, B, B.T, state_sites=[0, 0, 1, 1], input_sites=[0, 1])
+    design = cs.tune(plant, 1, 1e5, band=0, B1=B, initial=-0.1 * np.eye(2))
+    # A damper d on a spring k costs (1 / k + 1) / (2 d) + R d / 2.
+    costs = np.sqrt((1 / np.array([1e-5, 1e6]) + 1) * 1e5)
+    assert design.cost == pytest.approx(costs.mean(), rel=1e-8) and "local optimum" in str(design)

@@ -18,7 +18,7 @@ _POLISH_STEPS, _TOLERANCE = 4, 1e-9
 # A ranking needs the optimum only to this share of the cost, unless rivals are compared.
 _RANKING_TOLERANCE = _RISE / 4
 # A round on a large plant removes at least this share of the units between two counts.
-_LEAST_PROGRESS = 0.25
+_LEAST_PROGRESS = 0.5
 # When one unit is removed, rivals are tried in earnest: this many, over the work of an evaluation.
 _RIVALS, _RIVAL_STEPS = 40, 15
 

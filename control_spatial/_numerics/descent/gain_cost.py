@@ -93,9 +93,9 @@ class GainProblem:
 
     @property
     def second_order(self) -> bool:
-        """Whether points carry the Hessian. It holds a Schur form, which no worker should send."""
+        """Whether points carry the Hessian."""
         case = self.cases[0]
-        single = len(self.cases) == len(case.A) == 1 and self.mapper is map
+        single = len(self.cases) == len(case.A) == 1
         real = not (np.iscomplexobj(case.A) or np.iscomplexobj(case.placement.phases))
         return single and real and not case.sensor_noise and case.A.shape[-1] >= _SECOND_ORDER
 
@@ -105,7 +105,9 @@ class GainProblem:
     def evaluate(self, entries: Array) -> Point | None:
         task = partial(_evaluate, self.whole(entries), self.row_groups, self.second_order)
         parts = []
-        for found in self.mapper(task, self.cases):
+        # One case is not worth a worker, which would have to send its Schur form back.
+        mapper: Mapper = self.mapper if len(self.cases) > 1 else map
+        for found in mapper(task, self.cases):
             if found is None:
                 return None
             parts.append(found)

@@ -27,6 +27,8 @@ _LOOSEST = 1e-3
 _ROUGH = 1e-6
 # A pole within this factor of the margin was stopped by it.
 _NEAR_MARGIN = 30
+# A pole that the cost ignores changes it by about the margin, which is far below this share.
+_SEEN = 0.01
 _BARRIERS = (1e-2, 1e-4, 1e-6, 1e-9, 1e-12)
 
 
@@ -67,7 +69,15 @@ def optimize_gain(
             best = run(best.point, steps)
     if best.point.decay > min(_NEAR_MARGIN * margin, start.decay / 1.5):
         return best
+    if _sees_slowest_pole(problem, best.point):
+        return best
     return _along_margin(problem, start, best, budget, margin)
+
+
+def _sees_slowest_pole(problem: GainProblem, point: Point) -> bool:
+    """A long chain has slow poles of its own. The cost sees one if halving its rate raises it."""
+    slower = problem.damped(-point.decay / 2).evaluate(point.entries)
+    return slower is not None and slower.cost > (1 + _SEEN) * point.cost
 
 
 def _has_ended(outcome: Outcome) -> bool:

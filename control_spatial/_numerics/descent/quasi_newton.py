@@ -35,6 +35,8 @@ _SHORTEST_STEP = 1e-14
 _INNER_STEPS, _AGREEMENT = 30, 0.5
 # A product with the Hessian takes about this share of an evaluation's time.
 _INNER_WORK = 0.25
+# A start that is predicted to gain less than this share begins with so many such steps.
+_NEAR, _FIRST_INNER_STEPS = 1e-3, 3
 
 # Pairs of a step s and the change y of the gradient along it.
 Memory: TypeAlias = deque[tuple[Array, Array]]
@@ -72,7 +74,7 @@ def descend(
     """
     memory: Memory = deque(maxlen=_MEMORY)
     costs = deque([point.cost], maxlen=_MEMORY)
-    inner = 0
+    inner = _first_inner_steps(point, ridge)
     spent = 0.0
     predicted = np.inf
     for step in range(steps):
@@ -108,6 +110,12 @@ def descend(
         if creeping or point.decay < _AT_MARGIN * margin:
             return Outcome(point, False)
     return Outcome(point, predicted <= _NEARLY_STATIONARY * point.cost)
+
+
+def _first_inner_steps(point: Point, ridge: float) -> int:
+    """Trust the quadratic model at once if the start is near an optimum."""
+    predicted = point.precondition(point.gradient, ridge) @ point.gradient
+    return _FIRST_INNER_STEPS if point.found.hessian and predicted < _NEAR * point.cost else 0
 
 
 def _inner_steps(before: int, point: Point, found: Point, predicted: float) -> int:

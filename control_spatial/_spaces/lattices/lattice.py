@@ -20,6 +20,14 @@ class Lattice(Grid, Space):
     def reversed(self) -> "Lattice":
         return self
 
+    @property
+    def picture_shape(self) -> tuple[int, int] | None:
+        return (self.shape[0], self.shape[1]) if self.ndim == 2 else None
+
+    @property
+    def given_links(self) -> bool:
+        return False
+
     def matches(self, other: object) -> bool:
         return other == self
 
