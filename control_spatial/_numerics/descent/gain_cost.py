@@ -59,6 +59,10 @@ class Point:
             curvatures[own] = diagonal(blocks)
         return np.sqrt(2 * self.cost / np.where(curvatures > 0, curvatures, np.inf))
 
+    def forget_hessian(self) -> None:
+        """Free its Schur form, since callers keep a start long after the search has left it."""
+        self.found = self.found._replace(hessian=None)
+
     def plus(self, cost: float, gradient: Array) -> "Point":
         found = self.found._replace(
             cost=self.cost + cost, gradient=self.gradient + gradient, hessian=None

@@ -89,6 +89,7 @@ def descend(
             remaining = predicted / (point.cost + TINY)
             return Outcome(point, remaining <= _STALLED, remaining=remaining)
 
+        point.forget_hessian()
         found = _line_search(problem, point, direction, predicted, margin, reach)
         if found is None and not memory:
             return Outcome(point, predicted <= _STALLED * point.cost)
