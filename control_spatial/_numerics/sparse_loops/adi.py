@@ -81,7 +81,9 @@ def iterate(
         while spent < factorizations and np.isfinite(r).all():
             for shift, factors in _factored(pencil, shifts, history):
                 r, removed = _step(pencil, factors, shift, r)
-                basis += [removed[0][:, :2].real, removed[0][:, :2].imag][: len(removed)]
+                # A view would keep all the starts' columns alive.
+                sample = removed[0][:, :2].copy()
+                basis += [sample.real, sample.imag][: len(removed)]
                 for v in removed if r.shape[1] > _WITNESSES else ():
                     total += factor * energy(unit[:, None] * v[:, _WITNESSES:])
                 sizes = np.linalg.norm(r, axis=0)
