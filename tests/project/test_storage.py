@@ -18,6 +18,13 @@ FOLDER = Path(__file__).parents[1] / "stored"
 STORED = [FOLDER / "format_1.pickle", FOLDER / "format_2.pickle"]
 
 
+def opened(path, build):
+    """Open a stored pickle, or a fresh one of what `build` returns."""
+    data = path.read_bytes() if path else pickle.dumps(build())
+    assert b"control_spatial._" not in data
+    return pickle.loads(data)
+
+
 def specimens():
     design = platoon_design(5, 1)
     convoy = cs.models.finite_platoon([1, 2, 3], graph=nx.path_graph("abc"), name="convoy")
@@ -62,9 +69,8 @@ def contents(items):
 
 @pytest.mark.parametrize("path", [None, *STORED], ids=lambda path: path.stem if path else "fresh")
 def test_pickles_open_whole(path):
-    data = path.read_bytes() if path else pickle.dumps(specimens())
-    assert STORED and b"control_spatial._" not in data
-    (labels, numbers), wanted = contents(pickle.loads(data)), contents(specimens())
+    assert STORED
+    (labels, numbers), wanted = contents(opened(path, specimens)), contents(specimens())
     assert labels == wanted[0]
     np.testing.assert_allclose(numbers, wanted[1], atol=1e-9)
 
@@ -128,9 +134,7 @@ def readings(items):
     "path", [None, FOLDER / "format_2_methods.pickle"], ids=["fresh", "stored"]
 )
 def test_every_method_opens_whole(path):
-    data = path.read_bytes() if path else pickle.dumps(methods())
-    assert b"control_spatial._" not in data
-    items, (texts, numbers) = pickle.loads(data)
+    items, (texts, numbers) = opened(path, methods)
     # Release 0.2.0 wrote "1 states".
     assert readings(items)[0] == [re.sub(r"\b1 (state|input)s", r"1 \1", text) for text in texts]
     np.testing.assert_allclose(readings(items)[1], numbers, atol=1e-9)
@@ -194,8 +198,6 @@ def deployed_readings(items):
     "path", [None, FOLDER / "format_2_deployed.pickle"], ids=["fresh", "stored"]
 )
 def test_tuned_and_deployed_results_open_whole(path):
-    data = path.read_bytes() if path else pickle.dumps(deployed())
-    assert b"control_spatial._" not in data
-    items, (names, numbers) = pickle.loads(data)
+    items, (names, numbers) = opened(path, deployed)
     assert deployed_readings(items)[0] == names
     np.testing.assert_allclose(deployed_readings(items)[1], numbers, rtol=1e-7, atol=1e-9)

@@ -15,8 +15,8 @@ from ..._numerics.descent.gain_cost import GainProblem
 from ..._numerics.descent.quasi_newton import descend
 from ..._numerics.descent.starts import stabilize
 from ..._numerics.lq.problems import Goal, LQStack
+from ..._numerics.sparse_loops.adi import unstable_pole
 from ..._numerics.sparse_loops.pencil import Pole
-from ..._numerics.sparse_loops.performance import unstable_pole
 from ..._problem.locality import Locality
 from ..._problem.problem import Problem
 from ..._problem.workers import Runner

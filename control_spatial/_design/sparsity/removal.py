@@ -13,14 +13,14 @@ from ..._numerics.descent.starts import best_start, stabilize
 # A ranking holds only near its own gain. So a round removes the units that together cost this share
 # of the cost, within these shares of all that are left.
 _RISE, _FEWEST, _MOST = 1e-3, 0.05, 0.3
-# The steps that follow a round, and the tolerance of a gain that is returned.
-_POLISH_STEPS, _TOLERANCE = 4, 1e-9
-# A ranking needs the optimum only to this share of the cost, unless rivals are compared.
-_RANKING_TOLERANCE = _RISE / 4
+# The tolerance of a gain that is returned.
+_TOLERANCE = 1e-9
+# The search that follows a round. A ranking needs the optimum only roughly.
+_POLISH = Budget(4, _RISE / 4)
 # A round on a large plant removes at least this share of the units between two counts.
 _LEAST_PROGRESS = 0.5
 # When one unit is removed, rivals are tried in earnest: this many, over the work of an evaluation.
-_RIVALS, _RIVAL_STEPS = 40, 15
+_RIVALS, _RIVAL_SEARCH = 40, Budget(15, _TOLERANCE)
 
 
 class Remover:
@@ -65,24 +65,24 @@ class Remover:
         if len(left) <= rivals:
             number = 1
         while number > 1:
-            if found := self._without(ranked[:number], _POLISH_STEPS, repair=False):
+            if found := self._without(ranked[:number], _POLISH, repair=False):
                 return self._accept(*found)
             number //= 2
 
         tried = ranked[: max(1, min(rivals, len(left)))]
-        steps = _RIVAL_STEPS if len(tried) > 1 else _POLISH_STEPS
+        budget = _RIVAL_SEARCH if len(tried) > 1 else _POLISH
         for repair, units in (
             (False, tried),
             (False, ranked[len(tried) :][:_RIVALS]),
             (True, ranked[: max(3, rivals)]),
         ):
-            trials = [found for unit in units if (found := self._without(unit, steps, repair))]
+            trials = [found for unit in units if (found := self._without(unit, budget, repair))]
             if trials:
                 return self._accept(*min(trials, key=lambda trial: trial[2].cost))
         return False
 
     def _without(
-        self, units: Array, steps: int, repair: bool
+        self, units: Array, budget: Budget, repair: bool
     ) -> tuple[Array, GainProblem, Point] | None:
         assert self._point
         dropped = np.isin(self._units[self.kept], units)
@@ -94,7 +94,7 @@ class Remover:
             start = stabilize(problem, guess)
         if start is None:
             return None
-        tolerance = _RANKING_TOLERANCE if steps == _POLISH_STEPS else _TOLERANCE
+        steps, tolerance = budget
         return kept, problem, descend(problem, start, steps, tolerance, start.decay / 100).point
 
     def _accept(self, kept: Array, problem: GainProblem, point: Point) -> bool:

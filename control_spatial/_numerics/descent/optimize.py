@@ -9,7 +9,7 @@ from ..._log import log
 from ..arrays.stacks import Array
 from .case import mean_speed
 from .gain_cost import GainProblem, Point
-from .quasi_newton import BOLD, CAUTIOUS, STATIONARY, STEPS, Outcome, descend
+from .quasi_newton import CAUTIOUS, STATIONARY, STEPS, Outcome, descend
 
 # The least decay that a pole keeps, as a share of the loop's mean speed at the start.
 MARGIN = 1e-6
@@ -59,13 +59,15 @@ def optimize_gain(
     margin = min(MARGIN * loop_speed(problem, start.entries), start.decay / 2)
     run = partial(descend, problem, tolerance=tolerance, margin=margin)
 
-    best = run(start, steps if hard else min(steps, _BOLD_STEPS), ridge=_WARY if hard else BOLD)
-    if not (hard or _has_ended(best)):
+    if hard:
+        best = run(start, steps, ridge=_WARY)
+    else:
+        best = run(start, min(steps, _BOLD_STEPS))
         steps -= _BOLD_STEPS
-        if steps > 4 * _BOLD_STEPS:
+        if not _has_ended(best) and steps > 4 * _BOLD_STEPS:
             best = _cautious_restart(problem, start, best, budget, margin)
             steps -= steps // 3
-        if steps > 0 and not _has_ended(best):
+        if not _has_ended(best) and steps > 0:
             best = run(best.point, steps)
     if best.point.decay > min(_NEAR_MARGIN * margin, start.decay / 1.5):
         return best

@@ -134,8 +134,8 @@ def _newton_direction(
     hessian = point.found.hessian
     gradient = point.gradient
     total = np.zeros_like(gradient)
+    direction = _direction(point, gradient, memory, ridge)
     for _ in range(steps):
-        direction = _direction(point, gradient, memory, ridge)
         slope = direction @ gradient
         if hessian is None or -slope <= tolerance * point.cost:
             break
@@ -146,7 +146,8 @@ def _newton_direction(
         memory.append((length * direction, length * bend))
         total += length * direction
         gradient = gradient + length * bend
-    return total + _direction(point, gradient, memory, ridge)
+        direction = _direction(point, gradient, memory, ridge)
+    return total + direction
 
 
 def _direction(point: Point, gradient: Array, memory: Memory, ridge: float) -> Array:

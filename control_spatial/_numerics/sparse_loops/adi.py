@@ -119,14 +119,18 @@ def iterate(
     )
 
 
+def unstable_pole(F: Sparse, discrete: bool, factorizations: int = _FACTORIZATIONS) -> Pole | None:
+    no_starts = np.zeros((F.shape[0], 0))
+    outcome = iterate(F, discrete, no_starts, lambda v: np.zeros(0), 1.0, np.inf, factorizations)
+    return outcome if isinstance(outcome, Pole) else None
+
+
 def plainly_unstable(F: Sparse, discrete: bool) -> bool:
     """Look briefly for an unstable pole. False proves nothing."""
-    nothing = np.zeros((F.shape[0], 0))
     try:
-        outcome = iterate(F, discrete, nothing, lambda v: np.zeros(0), 1.0, np.inf, _BRIEF)
+        return unstable_pole(F, discrete, _BRIEF) is not None
     except Undecided:
         return False
-    return isinstance(outcome, Pole)
 
 
 def _factored(

@@ -17,7 +17,7 @@ from ..arrays.sparsity import Sparse, components, cut
 from ..arrays.stacks import Array, slices
 from ..equations.lyapunov import output_power
 from ..equations.stability import all_stable
-from .adi import Undecided, iterate
+from .adi import Undecided, iterate, unstable_pole
 from .parseval import frequency_costs
 from .pencil import Pole
 
@@ -70,11 +70,6 @@ def sparse_stable(F: Sparse, discrete: bool) -> bool:
         elif not all(_group_stable(F[group][:, group], discrete) for group in members):
             return False
     return True
-
-
-def unstable_pole(F: Sparse, discrete: bool) -> Pole | None:
-    outcome = iterate(F, discrete, np.zeros((F.shape[0], 0)), lambda v: np.zeros(0), 1.0)
-    return outcome if isinstance(outcome, Pole) else None
 
 
 def sparse_performance(
