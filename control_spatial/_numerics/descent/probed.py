@@ -11,8 +11,9 @@ and is nearly exact where their responses do not meet. The integral cannot see i
 a brief test rejects the steps that leap far past the boundary.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from ..arrays.sparse_lu import sparse_lu
 from ..arrays.sparsity import Sparse, growth_bound
 from ..arrays.stacks import TINY, Array, transpose
 from ..sparse_loops.adi import plainly_unstable
+from ..sparse_loops.polynomial import expand
 from ..transfer.frequencies import points_at
 from .case import Evaluation
 from .gain_cost import Point, row_groups
@@ -87,7 +89,7 @@ class ProbedCost:
 
     def evaluate(self, entries: Array) -> Point | None:
         sampler = _Sampler(self._plant, entries, self._probes)
-        if plainly_unstable(sampler.F, self._plant.discrete):
+        if not sampler.expansion and plainly_unstable(sampler.F, self._plant.discrete):
             return None
         for k, (frequency, width) in enumerate(zip(self._frequencies, self._widths, strict=True)):
             if not np.isfinite(sampler.add(frequency, width, (self._seed, k))):
@@ -135,6 +137,7 @@ class _Sampler:
         self._entries = entries
         self._K = plant.gain(entries)
         self.F = sparse.csc_array(plant.A + plant.B @ self._K)
+        self.expansion = expand(self.F, plant.discrete)
         self._cost = 0.0
         # One row for each half of the probes.
         self.gradients = np.zeros((2, len(entries)))
@@ -149,17 +152,15 @@ class _Sampler:
             # A frequency is then tan(angle / 2).
             width *= 2 / (1 + frequency**2)
         try:
-            factors = sparse_lu(point * sparse.eye_array(n, format="csc") - self.F)
+            solve = self._resolvent(point)
         except RuntimeError:
             return np.inf
 
         with np.errstate(all="ignore"):
-            x = np.ascontiguousarray(
-                factors.solve(plant.B1 @ _probes(plant.order, self._probes, seed))
-            )
+            x = np.ascontiguousarray(solve(plant.B1 @ _probes(plant.order, self._probes, seed)))
             z = np.vstack([x, self._K @ x])
             weighted = plant.weight @ z
-            p = factors.solve(weighted[:n] + self._K.T @ weighted[n:], "H")
+            p = solve(weighted[:n] + self._K.T @ weighted[n:], "H")
             # Real and imaginary parts side by side turn Re(a b') into a real product.
             pull = np.ascontiguousarray(weighted[n:] + plant.B.T @ p).view(float)
             for own, covariance in zip(plant.row_groups, self._covariances, strict=True):
@@ -171,6 +172,11 @@ class _Sampler:
             cost = width * float(np.vdot(z, weighted).real)
         self._cost += cost
         return cost
+
+    def _resolvent(self, point: complex) -> Callable[..., Array]:
+        if self.expansion:
+            return partial(self.expansion.solve, point)
+        return sparse_lu(point * sparse.eye_array(self.F.shape[0], format="csc") - self.F).solve
 
     def point(self) -> Point | None:
         plant = self._plant

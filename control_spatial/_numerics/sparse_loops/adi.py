@@ -11,19 +11,20 @@ shrink to nothing, the loop is stable but for a negligible chance. Discrete time
 ``(F - I, F + I)``.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU
 
 from ..arrays.sparsity import Sparse
-from ..arrays.stacks import TINY, Array
+from ..arrays.stacks import Array
+from .balancing import balanced
 from .pencil import Pencil, Pole
 
 # Gaussian vectors, and how far they must shrink. An unstable pole hides from all of them with a
-# chance below ``(_SHRUNK * sqrt(n)) ** _WITNESSES``, which is 1e-24 for a million states.
-_WITNESSES, _SHRUNK = 4, 1e-9
+# chance below ``(SHRUNK * sqrt(n)) ** WITNESSES``, which is 1e-24 for a million states.
+WITNESSES, SHRUNK = 4, 1e-9
 # The most factorizations of a test, and of a brief look.
 _FACTORIZATIONS, _BRIEF = 600, 12
 # Shifts taken from one set of Ritz values; the fewest and most blocks of their basis, and its size.
@@ -37,8 +38,6 @@ _NEARLY_REAL = 0.05
 _COSTLY_FILL, _REUSES, _STILL_USEFUL = 30, 8, 0.5
 # Ritz values are less exact than poles, so their boundary is wider by this factor.
 _RITZ_EDGE = 10
-# The sweeps of balancing, and the largest ratio of a row to a column that one sweep heeds.
-_SWEEPS, _LARGEST_RATIO = 30, 1e8
 
 
 class Undecided(ValueError):
@@ -61,38 +60,41 @@ def iterate(
     """
     n = F.shape[0]
     one = sparse.eye_array(n, format="csc")
-    unit = _balancing(F - one if discrete else F)
-    A = sparse.csc_array(sparse.diags_array(1 / unit) @ F @ sparse.diags_array(unit))
+    A, unit = balanced(F, discrete)
     pencil = Pencil(A - one, A + one) if discrete else Pencil(A, one)
     # The Stein equation is half of the pencil's Lyapunov equation.
     factor = 2 if discrete else 1
 
-    witnesses = np.random.default_rng(0).standard_normal((n, _WITNESSES))
+    witnesses = np.random.default_rng(0).standard_normal((n, WITNESSES))
     r = np.hstack([witnesses, starts / unit[:, None]])
     first_sizes = np.linalg.norm(r, axis=0)
-    goals = first_sizes * np.append([_SHRUNK] * _WITNESSES, [tolerance] * starts.shape[1])
+    goals = first_sizes * np.append([SHRUNK] * WITNESSES, [tolerance] * starts.shape[1])
     total = 0 * energy(starts)
     basis = [witnesses]
     before = np.inf
     shifts = [complex(-np.sqrt(pencil.fastest * pencil.slowest))]
     spent = 0
-    history = [first_sizes[0]]
+    sizes = first_sizes
     with np.errstate(all="ignore"):
         while spent < factorizations and np.isfinite(r).all():
-            for shift, factors in _factored(pencil, shifts, history):
-                r, removed = _step(pencil, factors, shift, r)
-                # A view would keep all the starts' columns alive.
-                sample = removed[0][:, :2].copy()
-                basis += [sample.real, sample.imag][: len(removed)]
-                for v in removed if r.shape[1] > _WITNESSES else ():
-                    total += factor * energy(unit[:, None] * v[:, _WITNESSES:])
-                sizes = np.linalg.norm(r, axis=0)
-                history.append(sizes[0])
-                done = sizes <= goals[: len(sizes)]
-                if done.all():
-                    return total
-                if done[_WITNESSES:].all():
-                    r = r[:, :_WITNESSES]
+            for shift in shifts:
+                factors = pencil.factor(-shift.conjugate())
+                for _ in range(_uses(factors)):
+                    r, removed = _step(pencil, factors, shift, r)
+                    # A view would keep all the starts' columns alive.
+                    sample = removed[0][:, :2].copy()
+                    basis += [sample.real, sample.imag][: len(removed)]
+                    for v in removed if r.shape[1] > WITNESSES else ():
+                        total += factor * energy(unit[:, None] * v[:, WITNESSES:])
+                    last = sizes[0]
+                    sizes = np.linalg.norm(r, axis=0)
+                    done = sizes <= goals[: len(sizes)]
+                    if done.all():
+                        return total
+                    if done[WITNESSES:].all():
+                        r = r[:, :WITNESSES]
+                    if not sizes[0] < _STILL_USEFUL * last:
+                        break
             if not np.isfinite(sizes).all() or sizes[0] > most_growth * first_sizes[0]:
                 break
 
@@ -133,17 +135,9 @@ def plainly_unstable(F: Sparse, discrete: bool) -> bool:
         return False
 
 
-def _factored(
-    pencil: Pencil, shifts: list[complex], history: list[float]
-) -> Iterator[tuple[complex, SuperLU]]:
-    """Yield each shift with its factors. Costly ones serve again while `history` falls."""
-    for shift in shifts:
-        factors = pencil.factor(-shift.conjugate())
-        yield shift, factors
-        for _ in range(_REUSES if factors.nnz > _COSTLY_FILL * factors.shape[0] else 0):
-            if not history[-1] < _STILL_USEFUL * history[-2]:
-                break
-            yield shift, factors
+def _uses(factors: SuperLU) -> int:
+    """Return how many steps may take one shift."""
+    return 1 + _REUSES if factors.nnz > _COSTLY_FILL * factors.shape[0] else 1
 
 
 def _step(pencil: Pencil, factors: SuperLU, shift: complex, r: Array) -> tuple[Array, list[Array]]:
@@ -167,16 +161,3 @@ def _choose(values: Array, weights: Array, least: float, count: int) -> list[com
         for shift in {p, p.conjugate()}:
             left *= np.abs((poles - shift) / (poles + shift.conjugate()))
     return shifts or [complex(poles[0])]
-
-
-def _balancing(F: Sparse) -> Array:
-    """Return units, as powers of two, in which each state's row and column are about equal."""
-    sizes = sparse.csr_array(abs(F - sparse.diags_array(F.diagonal())))
-    unit = np.ones(F.shape[0])
-    own = np.abs(F.diagonal()) + TINY
-    for _ in range(_SWEEPS):
-        rows = sizes @ unit / unit + own
-        columns = unit * (sizes.T @ (1 / unit)) + own
-        # All states move at once, so each goes half of the way.
-        unit *= np.clip(rows / columns, 1 / _LARGEST_RATIO, _LARGEST_RATIO) ** 0.25
-    return np.exp2(np.round(np.log2(unit)))

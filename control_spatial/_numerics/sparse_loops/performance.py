@@ -20,6 +20,7 @@ from ..equations.stability import all_stable
 from .adi import Undecided, iterate, unstable_pole
 from .parseval import frequency_costs
 from .pencil import Pole
+from .polynomial import expand
 
 # Up to this many states, dense methods are the quickest.
 DENSE_STATES = 1000
@@ -144,7 +145,10 @@ def _estimate(
     energy: Callable[[Array], Array],
     dense: Callable[[], Performance],
 ) -> Performance:
-    costs = _follow(F, discrete, starts, energy, _ESTIMATED, dense)
+    expansion = expand(F, discrete)
+    costs: Array | Performance | None = expansion.energies(starts, energy) if expansion else None
+    if costs is None:
+        costs = _follow(F, discrete, starts, energy, _ESTIMATED, dense)
     if isinstance(costs, Performance):
         return costs
     mean = float(costs.mean())
@@ -183,7 +187,7 @@ def _follow(
 
 def _group_stable(F: Sparse, discrete: bool) -> bool:
     try:
-        return unstable_pole(F, discrete) is None
+        return expand(F, discrete) is not None or unstable_pole(F, discrete) is None
     except Undecided:
         if F.shape[0] > _FALLBACK_STATES:
             raise
