@@ -160,3 +160,14 @@ def test_a_long_stiff_rod_follows_its_modes(count):
     ramp = (np.expm1(rates * times) - rates * times) / rates**2
     exact = np.fft.ifft(np.fft.fft(start)[:, None] * (np.exp(rates * times) + ramp), axis=0).real
     np.testing.assert_allclose(run.states, exact, atol=1e-8)
+
+
+@pytest.mark.parametrize("count", [500, 501, 2001])
+def test_noise_on_a_long_stiff_rod_has_the_variances_of_its_modes(count):
+    rod = cs.NetworkSystem(cs.models.diffusion(count, 1e6))
+    heaters = cs.structured_realization(-1, plant=rod)
+    run = cs.spatial_response(heaters, np.linspace(0, 0.5, 41), noise=3, seed=0)
+    rates = np.fft.fft(rod.operators.A[[0]].toarray()[0]).real[:, None] - 1
+    variances = 3 * np.expm1(2 * rates * run.time[1:]) / (2 * rates)
+    powers = abs(np.fft.fft(run.states[:, 1:], axis=0, norm="ortho")) ** 2
+    assert np.mean(powers / variances) == pytest.approx(1, abs=0.03)

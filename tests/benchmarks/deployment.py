@@ -111,8 +111,12 @@ def stiff():
         ).y
         error = abs(run.states[:, :6] - exact).max() / abs(exact).max()
         print(f"lines {factor} times as stiff: {error:.0e} of the peak from SciPy's Radau")
-        outcomes.append(seconds)
-    return report("PEGASE 2869, lines 100 times as stiff / as is", *outcomes[::-1], slower=2)
+        noisy, _ = timed(lambda d=droop: cs.spatial_response(d, times, noise=1, seed=0))
+        outcomes.insert(0, (seconds, noisy))
+    free, noisy = zip(*outcomes, strict=True)
+    return report("PEGASE 2869, lines 100 times as stiff / as is", *free, slower=2) & report(
+        "  with white noise", *noisy, slower=2
+    )
 
 
 def heated_rod(count, **options):

@@ -111,6 +111,27 @@ def held_input_flow(F: Array | Sparse, B: Array | Sparse, period: float) -> tupl
     return flow[:n, :n], flow[:n, n:]
 
 
+def ramp_flows(F: Array, period: float) -> tuple[Array, Array, Array]:
+    """Return ``E[k] = sum (F T)^j / (j + k)!`` for k = 0, 1 and 2, for a stack.
+
+    Doubling T takes E1 to ``(E0 + I) E1 / 2``, and E2 to ``((E0 + I) E2 + E1) / 4``. That is far
+    less work than SciPy's exponential of a block matrix that is three times as wide.
+    """
+    one = np.eye(F.shape[-1])
+    doublings, step = _short_step(F, period)
+    rising = one + 0 * F
+    for order in range(_TERMS + 1, 2, -1):
+        rising = one + step / order * F @ rising
+    rising = rising / 2
+    held = one + step * F @ rising
+    change = step * F @ held
+    for _ in range(doublings):
+        rising = (2 * rising + change @ rising + held) / 4
+        held = held + change @ held / 2
+        change = 2 * change + change @ change
+    return one + change, held, rising
+
+
 def _short_step(F: Array | Sparse, period: float) -> tuple[int, float]:
     """Return how often the period is halved for the series, and the step that this gives."""
     size = np.max(abs(F).sum(axis=-1), initial=0.0) * period

@@ -7,23 +7,26 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
-import scipy.linalg
 from scipy import sparse
 
 from ..._log import log
 from ..arrays.factors import scaled_root
 from ..arrays.sparsity import Sparse, components, cut, growth_bound, scatter
 from ..arrays.stacks import Array, transpose
-from .sampling import over_period
-from .stiff import StiffStep
+from .sampling import over_period, ramp_flows
+from .stiff import NoisyStiffStep, StiffStep
+from .white_noise import legendre_powers
 
 Action: TypeAlias = Callable[[Array], Array]
 # Takes the state, and f at both ends of the step or None. Gives the state, and the mean of e.
 Step: TypeAlias = Callable[[Array, tuple[Array, Array] | None], tuple[Array, Array]]
 
 # Groups of coupled states that get a matrix exponential: always, and if the series would be long.
-# Implicit steps take no noise, so with noise the exponential serves longer.
-_DENSE_ORDER, _STIFF_ORDER, _NOISY_STIFF_ORDER, _MANY_PARTS = 500, 1000, 2000, 20
+_DENSE_ORDER, _STIFF_ORDER, _MANY_PARTS = 500, 1000, 20
+# Noise excites every oscillation. If that takes many implicit pieces, larger groups get one too.
+_OSCILLATING_ORDER, _FEW_PIECES = 2000, 100
+# One span of the series takes as long as solves with factors of this many times A's entries.
+_SERIES_WORK = 5
 # The series covers this much of ``|A| t`` at once.
 _REACH = 3
 # Legendre polynomials of the noise on such a span. Those left out carry about 1e-5 of its effect.
@@ -44,23 +47,29 @@ def stepper(
     stacks = list(components(abs(A) + abs(N) @ abs(N).T))
     parts = int(np.ceil(growth_bound(A) * length / _REACH)) or 1
     largest_group = max(members.shape[1] for members in stacks)
-    stiff_order = _NOISY_STIFF_ORDER if N.nnz else _STIFF_ORDER
-    if largest_group <= (stiff_order if parts > _MANY_PARTS else _DENSE_ORDER):
+    stiff = parts > _MANY_PARTS
+    if largest_group <= (_STIFF_ORDER if stiff and not N.nnz else _DENSE_ORDER):
         return _exponential_step(A, stacks, length, N, generator)
-    if parts > _MANY_PARTS and not N.nnz:
+    if stiff and not N.nnz:
         log.info("the loop is large and stiff, so its steps are implicit")
         advance = StiffStep(A, length)
         return lambda z, forcing: (advance(z, forcing), np.zeros(N.shape[1]))
+    if stiff:
+        noisy = NoisyStiffStep(A, length, N, generator)
+        small = largest_group <= _OSCILLATING_ORDER
+        as_long_as_series = int(parts * _SERIES_WORK * A.nnz / noisy.entries)
+        if noisy.planned(min(as_long_as_series, _FEW_PIECES) if small else as_long_as_series):
+            log.info("the loop is large and stiff, so its steps are implicit")
+            return noisy
+        if small:
+            return _exponential_step(A, stacks, length, N, generator)
     return _taylor_step(action() if action else A.__matmul__, parts, length, N, generator)
 
 
 def _exponential_step(
     A: Sparse, stacks: list[Array], length: float, N: Sparse, generator: np.random.Generator
 ) -> Step:
-    """Step exactly, by ``z(h) = E0 z + h E1 f(0) + h E2 (f(h) - f(0))``.
-
-    ``[E0 E1 E2]`` is the first block row of ``expm([[A h, I, 0], [0, 0, I], [0, 0, 0]])``.
-    """
+    """Step exactly, by ``z(h) = E0 z + h E1 f(0) + h E2 (f(h) - f(0))``."""
     pieces = []
     intensity = sparse.csr_array(N @ N.T)
     for members in stacks:
@@ -70,9 +79,7 @@ def _exponential_step(
         distinct = 1 if (blocks == blocks[0]).all() and (noise == noise[0]).all() else count
         blocks = blocks[:distinct]
         noise = noise[:distinct]
-        ramp = np.tile(np.eye(3 * n, k=n), (distinct, 1, 1))
-        ramp[:, :n, :n] = blocks * length
-        free, held, rising = np.split(scipy.linalg.expm(ramp)[:, :n], 3, axis=2)
+        free, held, rising = ramp_flows(blocks, length)
         # The mean of the noise explains part of what it adds, and the rest is independent of it.
         explained = length * held @ noise @ transpose(held)
         rest = 0 * free
@@ -104,13 +111,8 @@ def _taylor_step(
     ``expm_multiply`` takes no forcing.
     """
     span = length / parts
-    powers = np.zeros((_NOISE_TERMS, _NOISE_TERMS))
+    powers = legendre_powers(_NOISE_TERMS) / np.sqrt(span)
     tolerance = _NOISY_TOLERANCE if N.nnz else _TOLERANCE
-    for degree in range(_NOISE_TERMS):
-        shape = np.polynomial.Legendre.basis(degree, domain=[0, 1]).convert(
-            kind=np.polynomial.Polynomial
-        )
-        powers[: degree + 1, degree] = shape.coef * np.sqrt((2 * degree + 1) / span)
 
     def step(z: Array, forcing: tuple[Array, Array] | None) -> tuple[Array, Array]:
         mean = np.zeros(N.shape[1])

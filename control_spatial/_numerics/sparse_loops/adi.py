@@ -17,9 +17,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU
 
+from ..arrays.balancing import balanced
 from ..arrays.sparsity import Sparse
 from ..arrays.stacks import Array
-from .balancing import balanced
 from .pencil import Pencil, Pole
 
 # Gaussian vectors, and how far they must shrink. An unstable pole hides from all of them with a

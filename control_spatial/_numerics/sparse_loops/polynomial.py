@@ -25,12 +25,12 @@ from scipy import sparse
 from scipy.linalg.blas import daxpy, zaxpy
 from scipy.sparse import csgraph
 
+from ..arrays.balancing import balanced
 from ..arrays.sparsity import Sparse, pattern
 from ..arrays.stacks import EPS, TINY, Array, rest_point, slices
 from ..equations.lyapunov import solve_lyapunov
 from ..transfer.curves import laplace_poles, points_from_rest, resolving_frequencies
 from .adi import SHRUNK, WITNESSES
-from .balancing import balanced
 
 # Factors take as long as a degree of about this many times the network's width.
 _DEGREE_PER_WIDTH, _HIGHEST_DEGREE = 2, 400

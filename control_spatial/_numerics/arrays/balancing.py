@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from ..arrays.sparsity import Sparse
-from ..arrays.stacks import TINY, Array, rest_point
+from .sparsity import Sparse
+from .stacks import TINY, Array, rest_point
 
 # The sweeps, and the largest ratio of a row to a column that one sweep heeds.
 _SWEEPS, _LARGEST_RATIO = 30, 1e8
