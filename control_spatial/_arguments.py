@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import islice
 from typing import Any, TypeGuard
 
 import control as ct
@@ -116,6 +117,16 @@ def count(value: object, name: str, least: int = 0) -> int:
         kind = "nonnegative integer" if least == 0 else f"whole number of at least {least}"
         raise ValueError(f"{name} must be a {kind}, but is {value!r}; pass an integer >= {least}")
     return int(result)
+
+
+def bounded_list(value: object, name: str, limit: int) -> list[object]:
+    """Read at most `limit` items, so that a huge range is refused at once. Other values give []."""
+    if isinstance(value, str) or not np.iterable(value):
+        return []
+    listed = list[object](islice(value, limit + 1))
+    if len(listed) > limit:
+        raise ValueError(f"{name} lists more than {limit:,}, which is the limit; list fewer")
+    return listed
 
 
 def band_pair(band: object, name: str = "band") -> tuple[int, int]:

@@ -16,6 +16,8 @@ RESPONSE_SIZE = 1_000_000_000
 DELAY_STEPS = 200
 # Subcontrollers that are exported, or whose links are listed.
 LISTED_SITES = 1_000_000
+# Counts of one sparsity sweep.
+SWEPT_COUNTS = 100_000
 
 
 def require_dense(size: int, subject: str, remedy: str) -> None:

@@ -60,7 +60,7 @@ def test_bad_sweeps_are_refused():
     design = cs.banded_lqr(chain(4), 1, 1, band=1)
     with pytest.raises(ValueError, match="remove"):
         cs.sparsity_sweep(design, "wires")
-    for counts in ([7], [-1], [], [1.5]):
+    for counts in ([7], [-1], [], [1.5], [2] * 100_000 + [1]):
         with pytest.raises((ValueError, TypeError), match="counts"):
             cs.sparsity_sweep(design, counts=counts)
     with pytest.raises(TypeError, match="banded_lqr or tune"):

@@ -64,6 +64,9 @@ class Remover:
         # Few units on a small plant can each be tried, which also lets the other rows adapt.
         if len(left) <= rivals:
             number = 1
+        elif wanted == len(left):
+            # Where no unit stays, their order does not matter.
+            number = wanted
         while number > 1:
             if found := self._without(ranked[:number], _POLISH, repair=False):
                 return self._accept(*found)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from itertools import islice
 from typing import Any, Literal, NamedTuple, cast
 
 import control as ct
@@ -13,8 +12,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ... import _drawing
-from ..._arguments import count
-from ..._limits import LIST_SIZE
+from ..._arguments import bounded_list, count
+from ..._limits import SWEPT_COUNTS
 from ..._log import log
 from ..._numerics.arrays.stacks import Array, rows_in
 from ..._storage import Result, record_of, stored
@@ -182,11 +181,7 @@ def _read_counts(value: object, least: int, total: int, remove: str) -> Array:
         steps = np.geomspace(1, total - least + 1, _DEFAULT_COUNTS).round().astype(int) - 1
         every = np.arange(total - least + 1)
         return least + (every if len(every) <= _DEFAULT_COUNTS + 1 else np.unique(steps))[::-1]
-    listed = (
-        list(islice(value, LIST_SIZE // 100))
-        if np.iterable(value) and not isinstance(value, str)
-        else []
-    )
+    listed = bounded_list(value, "counts", SWEPT_COUNTS)
     if not listed:
         raise ValueError(
             f"counts is {value!r}; list how many {remove} to keep, as in counts=[4, 2]"

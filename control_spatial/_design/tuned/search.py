@@ -15,7 +15,12 @@ from ..._loop.verdict import Trial
 from ..._numerics.arrays.stacks import Array
 from ..._numerics.descent.constrained import Constrained, constrain
 from ..._numerics.descent.gain_cost import Point
-from ..._numerics.descent.optimize import MARGIN, Budget, describe_effort, loop_speed, optimize_gain
+from ..._numerics.descent.optimize import (
+    Budget,
+    describe_effort,
+    least_decay,
+    optimize_gain,
+)
 from ..._numerics.descent.quasi_newton import Outcome, descend
 from ..._numerics.descent.starts import best_start, local_optimum, seeded_starts, stabilize
 from ..._numerics.transfer.curves import laplace_poles
@@ -125,7 +130,7 @@ def _raise_order(lower: Structure, posed: Posed, effort: float) -> tuple[Structu
     points: list[Point] = []
     for guess in usable:
         if start := best_start(problem, [guess]) or stabilize(problem, guess, quick=bool(points)):
-            margin = min(MARGIN * loop_speed(problem, start.entries), start.decay / 2)
+            margin = least_decay(problem, start)
             points.append(
                 descend(problem, start, min(_GROWTH_STEPS, budget.steps), margin=margin).point
             )

@@ -71,6 +71,7 @@ class Evaluation(NamedTuple):
     blocks: list[Array]
     # For each entry, the variance of the signal that it reads.
     variances: Array
+    poles: Array
     # The product with the Hessian, where it is much cheaper than an evaluation.
     hessian: Callable[[Array], Array] | None = None
 
@@ -178,7 +179,7 @@ class Case:
         curvature = self._row_curvature(diagonal(R).real, diagonal(BP @ B).real, poles)
         blocks = [self._row_blocks(own, curvature, covariance) for own in row_groups]
         variances = diagonal(covariance).real.mean(axis=0)[self.placement.columns].mean(axis=0)
-        found = Evaluation(cost, gradient, decay, blocks, variances)
+        found = Evaluation(cost, gradient, decay, blocks, variances, poles.ravel())
         if not second_order:
             return found
         own = R + BP @ B if self.discrete else R

@@ -115,13 +115,14 @@ class GainProblem:
             if found is None:
                 return None
             parts.append(found)
-        costs, gradients, decays, blocks, variances, hessians = zip(*parts, strict=True)
+        costs, gradients, decays, blocks, variances, poles, hessians = zip(*parts, strict=True)
         total = Evaluation(
             sum(costs),
             np.sum(gradients, axis=0)[: self.size],
             min(decays),
             [reduce(np.add, same) for same in zip(*blocks, strict=True)],
             variances[0][: self.size],
+            np.concatenate(poles),
             hessians[0],
         )
         return Point(entries, total, self.row_groups)

@@ -56,7 +56,7 @@ def optimize_gain(
     steps, tolerance = budget
     if steps == 0 or problem.size == 0:
         return Outcome(start, problem.size == 0)
-    margin = min(MARGIN * loop_speed(problem, start.entries), start.decay / 2)
+    margin = least_decay(problem, start)
     run = partial(descend, problem, tolerance=tolerance, margin=margin)
 
     if hard:
@@ -115,6 +115,11 @@ def _along_margin(
             entries = descend(guarded, point, budget.steps // 10 + 1).point.entries
     last = problem.evaluate(entries)
     return Outcome(last if last and last.cost < best.point.cost else best.point, False, margin)
+
+
+def least_decay(problem: GainProblem, start: Point) -> float:
+    """Return the decay rate that every pole keeps in a search from `start`."""
+    return min(MARGIN * mean_speed(start.found.poles, problem.discrete), start.decay / 2)
 
 
 def loop_speed(problem: GainProblem, entries: Array) -> float:

@@ -185,7 +185,7 @@ class _Sampler:
             return None
         pairs = zip(plant.row_groups, self._covariances, strict=True)
         blocks = [2 * plant.curvature[plant.rows[own[:, :1, None]]] * X for own, X in pairs]
-        found = Evaluation(self._cost, gradient, np.inf, blocks, 0 * gradient)
+        found = Evaluation(self._cost, gradient, np.inf, blocks, 0 * gradient, np.zeros(0))
         return Point(self._entries, found, plant.row_groups)
 
 

@@ -9,7 +9,7 @@ from ..._log import log
 from ..arrays.stacks import EPS, Array, largest
 from ..equations.stability import decay_rates
 from .gain_cost import GainProblem, Point
-from .optimize import MARGIN, Budget, loop_speed, optimize_gain
+from .optimize import MARGIN, Budget, least_decay, loop_speed, optimize_gain
 from .quasi_newton import CAUTIOUS, Outcome, descend
 
 # Shifts of the poles that are tried, and those without progress after which that is given up.
@@ -75,7 +75,7 @@ def _other_starts(
     rival = None
     costs = [best.point.cost] if best else []
     for start in seeded_starts(problem, guess, count):
-        margin = min(MARGIN * loop_speed(problem, start.entries), start.decay / 2)
+        margin = least_decay(problem, start)
         point = descend(problem, start, _TRIAL_STEPS, _TRIAL_TOLERANCE, margin).point
         log.info("a further start ends at the cost %.8g", point.cost)
         if point.cost < (1 - _SAME_COST / 10) * min(costs, default=np.inf):

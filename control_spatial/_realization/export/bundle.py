@@ -1,13 +1,12 @@
 """What every format writes: the chosen subcontrollers, with numbers that are fit to leave."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from itertools import islice
-from typing import cast
 
 import numpy as np
 
+from ..._arguments import bounded_list
 from ..._circuits.assembly import with_matrices
 from ..._circuits.deployment import Deployment, Limits
 from ..._circuits.inlets import through_command
@@ -85,12 +84,7 @@ def read_bundle(deployment: Deployment, precision: object, sites: object) -> Bun
     space = deployment.subcontrollers.measured.space
     chosen = None
     if sites is not None:
-        is_list = np.iterable(sites) and not isinstance(sites, str)
-        listed = list(islice(cast(Iterable[object], sites), LISTED_SITES + 1)) if is_list else []
-        if len(listed) > LISTED_SITES:
-            raise ValueError(
-                f"sites lists more than {LISTED_SITES:,}, which is the limit; list fewer"
-            )
+        listed = bounded_list(sites, "sites", LISTED_SITES)
         if not listed:
             raise ValueError(f"sites is {sites!r}; list at least one site, as in sites=[3]")
         chosen = sorted({space.locate(site, "a site of sites") for site in listed})
