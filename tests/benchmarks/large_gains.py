@@ -65,13 +65,13 @@ def sweep():
     plant = masses(100)
     start = cs.banded_lqr(plant, 1, 10, band=3, B1=plant.B)
     counts = np.linspace(570, 0, 20).astype(int)
-    ours, swept = timed(lambda: cs.sparsity_sweep(start, counts=counts), 1)
+    ours, swept = timed(lambda: cs.sparsity_sweep(start, counts=counts))
 
     def cold():
         masks = (design.gain != 0 for design in swept.designs)
         return [cs.tune(plant, 1, 10, mask=mask, B1=plant.B).cost for mask in masks]
 
-    theirs, found = timed(cold, 1)
+    theirs, found = timed(cold)
     print(f"the sweep's costs exceed the cold ones by at most {max(swept.costs / found) - 1:.1e}")
     return report("20 link counts, 100 sites / cold starts", ours, theirs, faster=2)
 

@@ -86,3 +86,15 @@ def test_the_centralized_kernel_of_the_infinite_line():
     wanted = -np.fft.ifft(a + np.sqrt(a**2 + 1)).real
     np.testing.assert_allclose([gain[m].item() for m in range(60)], wanted[:60], atol=1e-10)
     assert gain.plot(log=True).axes[0, 0].get_yscale() == "log"
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_a_sweep_that_ranks_on_a_model_returns_the_optimum_of_each_pattern(dt):
+    """From 100 states on, the Hessian ranks a second share and gives the next start."""
+    rod = cs.NetworkSystem(cs.models.diffusion(100, dt=dt))
+    sweep = cs.sparsity_sweep(cs.banded_lqr(rod, 1, 1, band=2), counts=[360, 200, 150])
+    for count, each in zip(sweep.counts, sweep.designs, strict=True):
+        assert (each.gain != 0).sum() == 100 + count
+        assert each.cost == pytest.approx(cs.tune(rod, 1, 1, mask=each.gain != 0).cost, rel=1e-8)
+    # The best 200 links are those between neighbours.
+    assert sweep.costs[1] == pytest.approx(cs.banded_lqr(rod, 1, 1, band=1).cost, rel=1e-8)

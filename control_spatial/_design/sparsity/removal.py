@@ -1,12 +1,14 @@
 """Remove what matters least, a share at a time, and tune the rest again."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..._log import log
 from ..._numerics.arrays.stacks import Array
 from ..._numerics.descent.gain_cost import GainProblem, Point
 from ..._numerics.descent.optimize import Budget, optimize_gain
-from ..._numerics.descent.pruning import adapted, saliencies
+from ..._numerics.descent.pruning import QUADRATIC, adapted, modelled, saliencies
 from ..._numerics.descent.quasi_newton import CAUTIOUS, Outcome, descend
 from ..._numerics.descent.starts import best_start, stabilize
 
@@ -43,7 +45,8 @@ class Remover:
         fewest = _LEAST_PROGRESS * (len(self.left) - count)
         while self._point is not None and len(self.left) > count:
             if not self._remove(len(self.left) - count, fewest):
-                return None
+                # A smaller count would only repeat the search that failed.
+                self._point = None
         if self._point is None:
             return None
         budget = Budget.of(self._problem.work, 1)
@@ -55,18 +58,20 @@ class Remover:
     def _remove(self, wanted: int, fewest: float) -> bool:
         assert self._point
         left = self.left
-        costs = saliencies(_ahead(self._point), self._units[self.kept], int(left.max()) + 1)[left]
-        ranked = left[np.argsort(costs, kind="stable")]
-        cheap = np.sum(np.cumsum(np.sort(costs)) < _RISE * self._point.cost)
         rivals = int(_RIVALS / self._problem.work)
-        least = max(_FEWEST * len(left), 0 if rivals else fewest)
-        number = min(wanted, int(np.ceil(min(max(cheap, least), _MOST * len(left)))))
+        fewest = 0 if rivals else fewest
+        ranked, _, number = self._ranking(self._point, left, wanted, fewest)
         # Few units on a small plant can each be tried, which also lets the other rows adapt.
         if len(left) <= rivals:
             number = 1
         elif wanted == len(left):
             # Where no unit stays, their order does not matter.
             number = wanted
+        elif number < wanted and (model := modelled(self._point, self._of(ranked[:number]))):
+            # The model ranks a second share in far less time than an evaluation takes.
+            rest, rises, more = self._ranking(model, ranked[number:], wanted - number, fewest)
+            ranked = np.append(ranked[:number], rest)
+            number += min(more, int(np.sum(rises < QUADRATIC * model.cost)))
         while number > 1:
             if found := self._without(ranked[:number], _POLISH, repair=False):
                 return self._accept(*found)
@@ -84,17 +89,35 @@ class Remover:
                 return self._accept(*min(trials, key=lambda trial: trial[2].cost))
         return False
 
+    def _of(self, units: Array) -> Array:
+        """Say which of the entries that are kept belong to these units."""
+        return np.isin(self._units[self.kept], units)
+
+    def _ranking(
+        self, point: Point, left: Array, wanted: int, fewest: float
+    ) -> tuple[Array, Array, int]:
+        """Return the units, cheapest first, their running cost, and how many may go at once."""
+        units = self._units[self.kept]
+        costs = saliencies(_ahead(point), units, int(units.max()) + 1)[left]
+        order = np.argsort(costs, kind="stable")
+        rises = np.cumsum(costs[order])
+        cheap = int(np.sum(rises < _RISE * point.cost))
+        share = min(max(cheap, _FEWEST * len(left), fewest), _MOST * len(left))
+        return left[order], rises, min(wanted, int(np.ceil(share)))
+
     def _without(
         self, units: Array, budget: Budget, repair: bool
     ) -> tuple[Array, GainProblem, Point] | None:
         assert self._point
-        dropped = np.isin(self._units[self.kept], units)
+        dropped = self._of(units)
         kept = self.kept[~dropped]
         problem = self._whole.restricted(kept)
-        guess = adapted(_ahead(self._point), dropped)[~dropped]
-        start = best_start(problem, [guess]) or best_start(problem, [self._point.entries[~dropped]])
+        starts = (
+            best_start(problem, [guess[~dropped]]) for guess in _guesses(self._point, dropped)
+        )
+        start = next(filter(None, starts), None)
         if start is None and repair:
-            start = stabilize(problem, guess)
+            start = stabilize(problem, adapted(_ahead(self._point), dropped)[~dropped])
         if start is None:
             return None
         steps, tolerance = budget
@@ -106,6 +129,14 @@ class Remover:
         self._point = point
         log.info("with %d units left the cost is %.8g", len(self.left), point.cost)
         return True
+
+
+def _guesses(point: Point, dropped: Array) -> Iterator[Array]:
+    """Yield gains without the `dropped` entries, in which ever less of the rest has adapted."""
+    if model := modelled(point, dropped):
+        yield _ahead(model).entries
+    yield adapted(_ahead(point), dropped)
+    yield point.entries
 
 
 def _ahead(point: Point) -> Point:

@@ -12,11 +12,13 @@ Optimal Brain Surgeon* (1992).
 import numpy as np
 
 from ..arrays.factors import diagonal_scale
-from ..arrays.stacks import Array, add_diagonal, groups, inverse
+from ..arrays.stacks import Array, add_diagonal, diagonal, groups, inverse, transpose
 from .gain_cost import Point
 
 # Sensors that repeat each other make H singular.
 _RIDGE = 1e-8
+# The share of the cost up to which its rise is taken to be quadratic.
+QUADRATIC = 0.005
 
 
 def saliencies(point: Point, units: Array, count: int) -> Array:
@@ -45,11 +47,34 @@ def adapted(point: Point, dropped: Array) -> Array:
     entries = np.where(dropped, 0.0, point.entries)
     for own, blocks in zip(point.row_groups, point.found.blocks, strict=True):
         gone = dropped[own]
-        for row in np.flatnonzero(gone.any(axis=1) & ~gone.all(axis=1)):
-            kept = ~gone[row]
-            H = blocks[row]
-            scale = diagonal_scale(np.diag(H))[kept]
-            lost = H[np.ix_(kept, gone[row])] @ point.entries[own[row, gone[row]]]
-            scaled = add_diagonal(H[np.ix_(kept, kept)] / np.outer(scale, scale), _RIDGE)
-            entries[own[row, kept]] += np.linalg.solve(scaled, lost / scale) / scale
+        rows = gone.any(axis=1) & ~gone.all(axis=1)
+        own, gone, H = own[rows], gone[rows], blocks[rows]
+        scale = diagonal_scale(diagonal(H))[..., None]
+        lost = ~gone[..., None] * (H @ (gone * point.entries[own])[..., None])
+        scaled = add_diagonal(_untied(H, gone) / (scale * transpose(scale)), _RIDGE)
+        entries[own] += (np.linalg.solve(scaled, lost / scale) / scale)[..., 0]
     return entries
+
+
+def modelled(point: Point, dropped: Array) -> Point | None:
+    """Return the point with the `dropped` entries held at zero, as its Hessian predicts it.
+
+    Return None if it has no Hessian, or if the change is too large for a quadratic model.
+    """
+    if point.found.hessian is None:
+        return None
+    entries = adapted(point, dropped)
+    change = entries - point.entries
+    bend = point.found.hessian(change)
+    if not abs(change @ bend) / 2 < QUADRATIC * point.cost:
+        return None
+    gradient = np.where(dropped, 0.0, point.gradient + bend)
+    pairs = zip(point.row_groups, point.found.blocks, strict=True)
+    blocks = [_untied(H, dropped[own]) for own, H in pairs]
+    return Point(entries, point.found._replace(gradient=gradient, blocks=blocks), point.row_groups)
+
+
+def _untied(H: Array, gone: Array) -> Array:
+    """Tie the entries that are `gone` to no other, so that with no gradient they stay put."""
+    tied = ~(gone[:, :, None] | gone[:, None]) | np.eye(gone.shape[1], dtype=bool)
+    return H * tied
