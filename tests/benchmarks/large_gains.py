@@ -1,5 +1,7 @@
 """Time banded gains that are hard to find, and sweeps of their links."""
 
+from functools import partial
+
 import numpy as np
 from cases import gain_problem
 from harness import beside_release, main, not_above, report, timed
@@ -49,6 +51,15 @@ def sides():
     return True
 
 
+def tuned():
+    """`tune` starts from windows above 400 states, which is a canal of 100."""
+    for count in (100, 101, 250):
+        plant, Q, B1 = gain_problem("canal", count, 0.3)
+        seconds, design = timed(partial(cs.tune, plant, Q, 1, band=1, B1=B1), 1)
+        print(f"unequal canal of {count}, by tune: cost {design.cost:.4f}, {seconds:.0f} s")
+    return True
+
+
 def subsets():
     for remove in ("inputs", "sensors"):
         gaps = []
@@ -77,4 +88,4 @@ def sweep():
 
 
 if __name__ == "__main__":
-    main([speed, costs, sides, subsets, sweep])
+    main([speed, costs, sides, tuned, subsets, sweep])

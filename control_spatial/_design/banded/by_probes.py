@@ -4,6 +4,9 @@ Each round draws new probes. The first rounds move sites of one kind together, b
 ever more finely across the network. The last moves every entry on its own.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -17,6 +20,8 @@ from ..._numerics.descent.shared import SharedChange
 from ..._numerics.sparse_loops.performance import Performance
 from ..._problem.problem import Problem
 from ..._spaces.operators import block
+from ..._spaces.signals import Signals
+from ..._spaces.space import Space
 from ..._systems.network import graph_of
 from .search import CheckedGain, judge_gain
 
@@ -42,20 +47,50 @@ _MOST_SHARED = 1500
 _PROBED_ENTRIES = 50_000
 
 
+class Probing(NamedTuple):
+    """A sparse plant, the signals that its gain's entries join, and the check of those entries."""
+
+    plant: SparsePlant
+    inputs: Signals
+    sensors: Signals
+    # Each entry's place among those signals.
+    rows: Array
+    columns: Array
+    judge: Callable[[Array], Performance]
+
+
 def improve_by_probes(
     problem: Problem, best: CheckedGain, allowed: Sparse, effort: float, rounds: int = _ROUNDS
 ) -> tuple[CheckedGain, int]:
-    """Return the best gain, and the number of rounds that improved it."""
+    """Return the best state feedback, and the number of rounds that improved it."""
     rows, columns = allowed.nonzero()
     if effort == 0 or len(rows) == 0:
         return best, 0
-    position = _positions(problem)
     A, B, B1, weight = map(
         sparse.csr_array, (*problem.plant.operators[:2], problem.B1, problem.weight)
     )
-    order = np.argsort(position[problem.disturbances.layout], kind="stable")
+    order = along_network(problem.space, problem.disturbances.layout)
     plant = SparsePlant(A, B, B1, weight, problem.discrete, rows, columns, order)
+    signals = problem.plant.inputs, problem.plant.states
+    probing = Probing(plant, *signals, rows, columns, lambda at: _judged(problem, plant.gain(at)))
     entries = sparse.csr_array(best.K)[rows, columns]
+    first = Performance(True, best.cost, best.error)
+    entries, found, improved = probe_rounds(probing, entries, first, effort, rounds)
+    if not improved:
+        return best, 0
+    return CheckedGain(plant.gain(entries), found.cost, found.error, best.how), improved
+
+
+def along_network(space: Space, sites: Array) -> Array:
+    """Return an order of signals at these sites in which neighbours are near each other."""
+    return np.argsort(_positions(space)[sites], kind="stable")
+
+
+def probe_rounds(
+    probing: Probing, entries: Array, best: Performance, effort: float, rounds: int
+) -> tuple[Array, Performance, int]:
+    """Return the best entries, what the check finds, and the number of rounds that helped."""
+    plant = probing.plant
     worthwhile = _WORTHWHILE / min(effort, _ROUNDS) ** 2
 
     improved = 0
@@ -71,18 +106,17 @@ def improve_by_probes(
         if abs(prospect) < _FIRST_PROSPECT * worthwhile and not improved:
             break
         pieces = stages.pop(0)
-        basis = None if pieces is None else _shared_basis(problem, plant, position, entries, pieces)
+        basis = None if pieces is None else _shared_basis(probing, entries, pieces)
         probes = PROBES if basis is not None else _many_probes(plant)
         cost = ProbedCost(plant, span, spacing, seed, probes)
         change, expected = _round(cost, entries, basis, worthwhile)
 
         before = best.cost
         for length in (1.0, 0.5) if expected > _SLIGHT * worthwhile else ():
-            K = plant.gain(entries + length * change)
-            found = _judged(problem, K)
+            found = probing.judge(entries + length * change)
             log.info("round %d expects to gain %.2g, and costs %.6g", seed, expected, found.cost)
             if found.cost < best.cost - best.error / 10:
-                best = CheckedGain(K, found.cost, found.error, best.how)
+                best = found
                 entries = entries + length * change
                 improved += 1
             if found.stable:
@@ -97,7 +131,7 @@ def improve_by_probes(
             stages = [pieces for pieces in stages if pieces is None]
         if pieces is None and gained > _ANOTHER_ROUND * worthwhile:
             stages.append(None)
-    return best, improved
+    return entries, best, improved
 
 
 def _many_probes(plant: SparsePlant) -> int:
@@ -128,30 +162,28 @@ def _judged(problem: Problem, K: Sparse) -> Performance:
         return Performance(False)
 
 
-def _positions(problem: Problem) -> Array:
+def _positions(space: Space) -> Array:
     """Return for each site a number from 0 to 1, which changes little along a link."""
-    graph = graph_of(problem.space)
+    graph = graph_of(space)
     order = csgraph.reverse_cuthill_mckee(sparse.csr_array(graph.hears + graph.tells), True)
     return np.argsort(order) / graph.count
 
 
-def _shared_basis(
-    problem: Problem, plant: SparsePlant, position: Array, entries: Array, pieces: int
-) -> Sparse:
+def _shared_basis(probing: Probing, entries: Array, pieces: int) -> Sparse:
     """Return changes that entries of one kind share, each a hat over part of the network.
 
-    Entries are of one kind if they join the same input and state of sites that are alike and placed
-    alike. Where their values differ, a change in proportion to those is added.
+    Entries are of one kind if they join the same input and sensor of sites that are alike and
+    placed alike. Where their values differ, a change in proportion to those is added.
     """
-    x = problem.plant.states
-    u = problem.plant.inputs
-    receivers = u.layout[plant.rows]
-    senders = x.layout[plant.columns]
-    orders = np.bincount(x.layout, minlength=len(position))
+    _, u, y, rows, columns, _ = probing
+    position = _positions(u.space)
+    receivers = u.layout[rows]
+    senders = y.layout[columns]
+    orders = np.bincount(y.layout, minlength=len(position))
     features = np.column_stack(
         [
-            u.ranks[plant.rows],
-            x.ranks[plant.columns],
+            u.ranks[rows],
+            y.ranks[columns],
             orders[receivers],
             orders[senders],
             receivers - senders,

@@ -56,14 +56,18 @@ def static_guesses(problem: GainProblem) -> tuple[list[Array], float]:
     bound = cost if len(problem.cases) == 1 else 0.0
     K = np.zeros((*case.B.shape[::2], n), dtype=gains.dtype)
     K[:, inputs] = gains
+    fitted = nearest_entries(problem, case, K)
+    return [zero] if fitted is None else [fitted, zero], bound
+
+
+def nearest_entries(problem: GainProblem, case: Case, K: Array) -> Array | None:
+    """Return the entries that best imitate a state feedback K on the model's `open_case`."""
     if case.C is None:
         scale = case.shares.sum() * len(case.placement.rows)
-        return [case.project(K)[: problem.size] / scale, zero], bound
-
-    # Fit K C to the centralized gain, in the mean square over the motions of its own loop.
+        return case.project(K)[: problem.size] / scale
+    # Fit K C to it, in the mean square over the motions of its own loop.
     ideal = replace(case, A=case.A + case.B @ K, sensor_noise=None)
-    fitted = fit_gain(ideal.regularized(CAUTIOUS / 100), K, problem.row_groups, problem.size)
-    return [zero] if fitted is None else [fitted, zero], bound
+    return fit_gain(ideal.regularized(CAUTIOUS / 100), K, problem.row_groups, problem.size)
 
 
 def _centralized_gains(case: Case) -> tuple[Array | None, float]:

@@ -31,6 +31,7 @@ from .first_gains import grown, lqg_guess, require_reachable, static_guesses
 from .posed import Posed
 from .structure import Structure
 from .task import Task
+from .warm_start import is_large, warmed, window_guesses
 
 _NOT_FOUND = (
     "no stabilizing controller was found with this structure, though one may exist; widen band or "
@@ -98,9 +99,12 @@ def first_optimum(
     guesses, bound = static_guesses(lower.problem)
     if initial is not None:
         guesses.insert(0, lower.structure.values_from(initial))
-    outcome = local_optimum(
-        lower.problem, guesses, effort, bound, diagnose if lower is final else None
-    )
+    warm = None
+    if is_large(lower):
+        guesses += window_guesses(lower)
+        warm = partial(warmed, lower, effort)
+    on_failure = diagnose if lower is final else None
+    outcome = local_optimum(lower.problem, guesses, effort, bound, on_failure, warm)
     reached = lower.structure.with_values(outcome.point.entries if outcome else guesses[0])
     if outcome is None and lower is not final:
         diagnose()

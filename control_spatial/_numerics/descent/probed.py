@@ -3,9 +3,10 @@
 By Parseval's theorem the cost is ``(1 / pi)`` times the integral over frequency of ``z' W z``,
 where
 
-    x = (sI - F)^-1 B1 e,    z = [I; K] x,    p = (sI - F)^-' [I; K]' W z,
+    x = (sI - F)^-1 (B1 + B K D) e,    y = C x + D e,    z = (x, K y),
+    p = (sI - F)^-' [I; K C]' W z,
 
-summed over the disturbances e. The adjoint p gives the gradient ``2 Re (R K x + N' x + B' p) x'``.
+summed over the disturbances e. The adjoint p gives the gradient ``2 Re (R K y + N' x + B' p) y'``.
 Disturbances that lie far apart share one probe, with random phases. So the estimate has no bias,
 and is nearly exact where their responses do not meet. The integral cannot see instability, so
 a brief test rejects the steps that leap far past the boundary.
@@ -52,9 +53,12 @@ class SparsePlant:
     columns: Array
     # The disturbances, in an order in which neighbours are near each other.
     order: Array
+    # C and D of ``y = C x + D e``, unless the gain reads the states.
+    sensors: tuple[Sparse, Sparse] | None = None
 
     def gain(self, entries: Array) -> Sparse:
-        return sparse.csr_array((entries, (self.rows, self.columns)), shape=self.B.shape[::-1])
+        shape = self.B.shape[1], (self.sensors[0] if self.sensors else self.A).shape[0]
+        return sparse.csr_array((entries, (self.rows, self.columns)), shape=shape)
 
     @cached_property
     def row_groups(self) -> list[Array]:
@@ -136,7 +140,9 @@ class _Sampler:
         self._plant = plant
         self._entries = entries
         self._K = plant.gain(entries)
-        self.F = sparse.csc_array(plant.A + plant.B @ self._K)
+        self._KC = self._K @ plant.sensors[0] if plant.sensors else self._K
+        self._drive = plant.B1 + plant.B @ self._K @ plant.sensors[1] if plant.sensors else plant.B1
+        self.F = sparse.csc_array(plant.A + plant.B @ self._KC)
         self.expansion = expand(self.F, plant.discrete)
         self._cost = 0.0
         # One row for each half of the probes.
@@ -157,14 +163,16 @@ class _Sampler:
             return np.inf
 
         with np.errstate(all="ignore"):
-            x = np.ascontiguousarray(solve(plant.B1 @ _probes(plant.order, self._probes, seed)))
-            z = np.vstack([x, self._K @ x])
+            e = _probes(plant.order, self._probes, seed)
+            x = np.ascontiguousarray(solve(self._drive @ e))
+            y = plant.sensors[0] @ x + plant.sensors[1] @ e if plant.sensors else x
+            z = np.vstack([x, self._K @ y])
             weighted = plant.weight @ z
-            p = solve(weighted[:n] + self._K.T @ weighted[n:], "H")
+            p = solve(weighted[:n] + self._KC.T @ weighted[n:], "H")
             # Real and imaginary parts side by side turn Re(a b') into a real product.
             pull = np.ascontiguousarray(weighted[n:] + plant.B.T @ p).view(float)
             for own, covariance in zip(plant.row_groups, self._covariances, strict=True):
-                read = x.view(float)[plant.columns[own]]
+                read = y.view(float)[plant.columns[own]]
                 terms = read * pull[plant.rows[own[:, :1]]]
                 halves = terms.reshape(*own.shape, 2, -1).sum(axis=-1)
                 self.gradients[:, own] += 2 * width * np.moveaxis(halves, -1, 0)

@@ -41,10 +41,12 @@ def local_optimum(
     effort: float = 1.0,
     bound: float = 0.0,
     on_failure: Callable[[], None] | None = None,
+    warm: Callable[[Point], Point] | None = None,
 ) -> Outcome | None:
     """Descend from the best guess, and then from seeded starts. None means no stable gain.
 
-    `bound` lies below every cost. `on_failure` may show that no further start can help.
+    `bound` lies below every cost. `on_failure` may show that no further start can help. `warm` may
+    bring the first start nearer by cheap steps, and a start that it moves marks a hard problem.
     """
     budget = Budget.of(problem.work, effort)
     start = best_start(problem, guesses)
@@ -52,7 +54,8 @@ def local_optimum(
         start = start or stabilize(problem, guess)
     if start is None and on_failure:
         on_failure()
-    best = optimize_gain(problem, start, budget) if start else None
+    nearer = warm(start) if start and warm else start
+    best = optimize_gain(problem, nearer, budget, nearer is not start) if nearer else None
     if best and (effort == 0 or best.point.cost <= (1 + _NEAR_BOUND) * bound):
         return best
     return _other_starts(problem, guesses[0], best, budget, min(effort or 1.0, _STARTS))
