@@ -33,7 +33,7 @@ from ._systems.banded import BandedTF
 from ._systems.invariant import SpatiallyInvariantSystem
 from ._systems.network import NetworkSystem, network
 
-__version__ = "0.3.0"
+__version__ = "0.3.1"
 
 __all__ = [
     "BandSweep",
