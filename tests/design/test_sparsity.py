@@ -9,6 +9,7 @@ from cases import chain
 from tuning_cases import best_subset, masses, small_network
 
 import control_spatial as cs
+from control_spatial._design.sparsity import subjects
 
 
 def test_links_of_fifty_masses():
@@ -98,3 +99,11 @@ def test_a_sweep_that_ranks_on_a_model_returns_the_optimum_of_each_pattern(dt):
         assert each.cost == pytest.approx(cs.tune(rod, 1, 1, mask=each.gain != 0).cost, rel=1e-8)
     # The best 200 links are those between neighbours.
     assert sweep.costs[1] == pytest.approx(cs.banded_lqr(rod, 1, 1, band=1).cost, rel=1e-8)
+
+
+@pytest.mark.parametrize("factor", [1.1, -50], ids=["dearer", "unstable"])
+def test_a_last_step_that_the_check_rejects_is_not_taken(factor, monkeypatch):
+    rod = cs.NetworkSystem(cs.models.diffusion(100))
+    start, wanted = (cs.banded_lqr(rod, 1, 1, band=band) for band in (2, 1))
+    monkeypatch.setattr(subjects, "last_step", lambda outcome, _: factor * outcome.point.entries)
+    assert cs.sparsity_sweep(start, counts=[200]).costs[0] == pytest.approx(wanted.cost, rel=1e-7)

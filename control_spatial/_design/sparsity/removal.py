@@ -9,20 +9,20 @@ from ..._numerics.arrays.stacks import Array
 from ..._numerics.descent.gain_cost import GainProblem, Point
 from ..._numerics.descent.optimize import Budget, optimize_gain
 from ..._numerics.descent.pruning import QUADRATIC, adapted, modelled, saliencies
-from ..._numerics.descent.quasi_newton import CAUTIOUS, Outcome, descend
+from ..._numerics.descent.quasi_newton import CAUTIOUS, STALLED, Outcome, descend
 from ..._numerics.descent.starts import best_start, stabilize
 
 # A ranking holds only near its own gain. So a round removes the units that together cost this share
 # of the cost, within these shares of all that are left.
 _RISE, _FEWEST, _MOST = 1e-3, 0.05, 0.3
 # The tolerance of a gain that is returned.
-_TOLERANCE = 1e-9
+TOLERANCE = 1e-9
 # The search that follows a round. A ranking needs the optimum only roughly.
 _POLISH = Budget(4, _RISE / 4)
 # A round on a large plant removes at least this share of the units between two counts.
 _LEAST_PROGRESS = 0.5
 # When one unit is removed, rivals are tried in earnest: this many, over the work of an evaluation.
-_RIVALS, _RIVAL_SEARCH = 40, Budget(15, _TOLERANCE)
+_RIVALS, _RIVAL_SEARCH = 40, Budget(15, TOLERANCE)
 
 
 class Remover:
@@ -50,7 +50,9 @@ class Remover:
         if self._point is None:
             return None
         budget = Budget.of(self._problem.work, 1)
-        budget = budget._replace(tolerance=max(budget.tolerance, _TOLERANCE))
+        # A point with a Hessian leaves its last step to whoever checks the design.
+        tolerance = STALLED if self._problem.second_order else TOLERANCE
+        budget = budget._replace(tolerance=max(budget.tolerance, tolerance))
         outcome = optimize_gain(self._problem, self._point, budget)
         self._point = outcome.point
         return outcome

@@ -18,7 +18,7 @@ from .gain_cost import Objective, Point
 # The search is stationary once its model predicts less than this share of the cost.
 STATIONARY = 1e-13
 # Round-off may end the line search earlier. Up to this prediction that is stationary too.
-_STALLED = 1e-7
+STALLED = 1e-7
 # So is a search whose steps run out at this prediction.
 _NEARLY_STATIONARY = 1e-10
 # A search that gains less than this share over a whole memory creeps along a valley, and stops.
@@ -87,12 +87,12 @@ def descend(
         fresh = float(point.precondition(point.gradient, ridge) @ point.gradient)
         if max(predicted, fresh / _DISAGREEMENT) <= tolerance * point.cost:
             remaining = predicted / (point.cost + TINY)
-            return Outcome(point, remaining <= _STALLED, remaining=remaining)
+            return Outcome(point, remaining <= STALLED, remaining=remaining)
 
         point.forget_hessian()
         found = _line_search(problem, point, direction, predicted, margin, reach)
         if found is None and not memory:
-            return Outcome(point, predicted <= _STALLED * point.cost)
+            return Outcome(point, predicted <= STALLED * point.cost)
         if found is None:
             memory.clear()
             continue
@@ -111,6 +111,17 @@ def descend(
         if creeping or point.decay < _AT_MARGIN * margin:
             return Outcome(point, False)
     return Outcome(point, predicted <= _NEARLY_STATIONARY * point.cost)
+
+
+def last_step(outcome: Outcome, tolerance: float) -> Array | None:
+    """Return the optimum of the quadratic model at a stationary point, for the caller to check.
+
+    Return None if there is no such model, or if it would gain less than the share `tolerance`.
+    """
+    point = outcome.point
+    if not (outcome.stationary and point.found.hessian and outcome.remaining > tolerance):
+        return None
+    return point.entries + _newton_direction(point, deque(), BOLD, _FIRST_INNER_STEPS, tolerance)
 
 
 def _first_inner_steps(point: Point, ridge: float) -> int:
