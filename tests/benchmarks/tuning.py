@@ -96,6 +96,8 @@ def run_largest(count):
     plant = with_sensors(plant, plant.B.T, plant.input_sites)
     seconds, design = timed(lambda: cs.tune(plant, 1, 10, band=1, B1=plant.B), 1)
     print(design)
+    # What release 0.3.0 reached.
+    not_above(design.cost, 29.85)
     return seconds, peak_memory()
 
 

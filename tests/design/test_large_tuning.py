@@ -5,10 +5,11 @@ import logging
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
 from cases import gain_problem, seeds, timebases
 from hypothesis import given
 from scipy import sparse
-from tuning_cases import with_sensors
+from tuning_cases import masses, with_sensors
 
 import control_spatial as cs
 from control_spatial._design.tuned import warm_start
@@ -99,3 +100,16 @@ def test_a_few_exact_steps_bring_a_long_canal_near_its_optimum():
     """The optimum is 28.18, and the windows' gain costs 67.5."""
     canal, Q, B1 = gain_problem("canal", 105)
     assert cs.tune(canal, Q, 1, band=1, B1=B1, effort=0.2).cost < 1.02 * 28.18
+
+
+def test_undamped_masses_cost_no_more_than_under_one_gain_for_all():
+    """The probes miss lightly damped poles. A mode with the damping d has a closed form."""
+    plant = masses(210)
+    found = cs.tune(with_sensors(plant, plant.B.T, plant.input_sites), 1, 10, band=1, B1=plant.B)
+    stiffness = 2 - 2 * np.cos(np.pi * np.arange(1, 211) / 211)
+
+    def cost(logarithms):
+        d = np.exp(logarithms) @ [stiffness, 4 - stiffness]
+        return np.mean((1 / stiffness + 1 + 10 * d**2) / (2 * d))
+
+    assert found.cost < scipy.optimize.minimize(cost, [0, 0]).fun * (1 + 1e-6)

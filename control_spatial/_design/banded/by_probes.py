@@ -57,6 +57,8 @@ class Probing(NamedTuple):
     rows: Array
     columns: Array
     judge: Callable[[Array], Performance]
+    # The shares of a round's change that are tried in turn, until one is stable.
+    lengths: tuple[float, ...] = (1.0, 0.5)
 
 
 def improve_by_probes(
@@ -112,7 +114,7 @@ def probe_rounds(
         change, expected = _round(cost, entries, basis, worthwhile)
 
         before = best.cost
-        for length in (1.0, 0.5) if expected > _SLIGHT * worthwhile else ():
+        for length in probing.lengths if expected > _SLIGHT * worthwhile else ():
             found = probing.judge(entries + length * change)
             log.info("round %d expects to gain %.2g, and costs %.6g", seed, expected, found.cost)
             if found.cost < best.cost - best.error / 10:
@@ -175,7 +177,7 @@ def _shared_basis(probing: Probing, entries: Array, pieces: int) -> Sparse:
     Entries are of one kind if they join the same input and sensor of sites that are alike and
     placed alike. Where their values differ, a change in proportion to those is added.
     """
-    _, u, y, rows, columns, _ = probing
+    u, y, rows, columns = probing.inputs, probing.sensors, probing.rows, probing.columns
     position = _positions(u.space)
     receivers = u.layout[rows]
     senders = y.layout[columns]

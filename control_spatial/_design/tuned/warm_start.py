@@ -5,6 +5,8 @@ The estimate sees only the model, with its small entries dropped. The exact cost
 decides what is kept.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
@@ -98,7 +100,9 @@ def _probing(posed: Posed) -> Probing | None:
     order = along_network(structure.space, sites[excited])
     plant = SparsePlant(A, B, B1, weight, case.discrete, rows, columns, order, (C, D))
     signals = structure.rows, structure.columns
-    return Probing(plant, *signals, *structure.free[:2], lambda at: _exact(problem, at))
+    # A change that is not stable has missed a lightly damped pole. Half of it would leave that pole
+    # near the boundary, where the few exact steps that follow cannot move.
+    return Probing(plant, *signals, *structure.free[:2], partial(_exact, problem), lengths=(1.0,))
 
 
 def _exact(problem: GainProblem, entries: Array) -> Performance:
