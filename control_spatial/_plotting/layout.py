@@ -4,9 +4,9 @@ from collections.abc import Hashable, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import csgraph
 
 from .._arguments import is_table, real_array, require_shape
+from .._numerics.arrays.sparsity import hops_from
 from .._numerics.arrays.stacks import Array
 from .._spaces.graph import Graph
 
@@ -35,7 +35,7 @@ def graph_layout(graph: Graph) -> Array:
     count = graph.count
     small = count <= _RELAXED_SITES
     landmarks = np.linspace(0, count - 1, count if small else _LANDMARKS).round().astype(int)
-    hops = csgraph.shortest_path(graph.hears, directed=False, unweighted=True, indices=landmarks).T
+    hops = hops_from(graph.hears, landmarks).T
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
     squares = hops**2 - (hops**2).mean(axis=0)
     directions = np.linalg.svd(squares - squares.mean(axis=1, keepdims=True), full_matrices=False)[

@@ -87,6 +87,15 @@ def row_lists(matrix: Sparse, rows: Array) -> Array:
     return matrix.indices[first[:, None] + np.arange(matrix.indptr[rows[0] + 1] - first[0])]
 
 
+def hops_from(links: Sparse, sources: Array | int) -> Array:
+    """Return the hops from each source, along links in either direction; ``inf`` if none lead."""
+    links = sparse.csr_array(links)
+    # Older releases of SciPy take only 32-bit indices here.
+    indices, starts = (each.astype(np.int32) for each in (links.indices, links.indptr))
+    narrow = sparse.csr_array((links.data, indices, starts), shape=links.shape)
+    return csgraph.dijkstra(narrow, directed=False, indices=sources, unweighted=True)
+
+
 def components(matrix: Sparse, connection: str = "weak") -> Iterator[Array]:
     """Yield the connected components of a square matrix, as stacks of those of equal size."""
     if matrix.shape[0] == 0:

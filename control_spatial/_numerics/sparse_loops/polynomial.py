@@ -23,10 +23,9 @@ import numpy as np
 import scipy.linalg
 from scipy import sparse
 from scipy.linalg.blas import daxpy, zaxpy
-from scipy.sparse import csgraph
 
 from ..arrays.balancing import balanced
-from ..arrays.sparsity import Sparse, pattern
+from ..arrays.sparsity import Sparse, hops_from, pattern
 from ..arrays.stacks import EPS, TINY, Array, rest_point, slices
 from ..equations.lyapunov import solve_lyapunov
 from ..transfer.curves import laplace_poles, points_from_rest, resolving_frequencies
@@ -187,6 +186,6 @@ def _width(F: Sparse) -> float:
     """Return the states for each hop away from the most connected one: a few on a chain."""
     links = pattern(F)
     source = int(np.diff(links.indptr).argmax())
-    hops = csgraph.dijkstra(links, directed=False, indices=source, unweighted=True)
+    hops = hops_from(links, source)
     reached = hops[np.isfinite(hops)]
     return len(reached) / (reached.max() + 1)
